@@ -1,0 +1,71 @@
+"""Loopback HTTP servers for tests."""
+
+import contextlib
+import hashlib
+import http.server
+import threading
+
+
+class Handler(http.server.BaseHTTPRequestHandler):
+    def log_message(self, *arguments):
+        pass
+
+    def send(self, status, body=b"", headers=None, cut=None):
+        """Replies with `body`, or announces all of it and hangs up after `cut` bytes."""
+        with contextlib.suppress(ConnectionError):
+            self.send_response(status)
+            for name, value in {"Content-Length": len(body), **(headers or {})}.items():
+                self.send_header(name, str(value))
+            self.end_headers()
+            self.wfile.write(body[:cut])
+
+
+class _Server(http.server.ThreadingHTTPServer):
+    request_queue_size = 128
+
+
+@contextlib.contextmanager
+def serve(handler, **state):
+    """A running server on a free port, with `url`, `stopped` (an event) and `state` on it."""
+    with _Server(("127.0.0.1", 0), handler) as server:
+        vars(server).update(state)
+        server.url, server.stopped = f"http://127.0.0.1:{server.server_port}", threading.Event()
+        thread = threading.Thread(target=server.serve_forever, args=(0.01,))
+        thread.start()
+        try:
+            yield server
+        finally:
+            server.stopped.set()
+            server.shutdown()
+            thread.join()
+
+
+class _Files(Handler):
+    def do_GET(self):
+        server, name = self.server, self.path.lstrip("/")
+        server.requests.append((name, self.headers["Range"]))
+        fault = server.faults.pop(0) if server.faults else None
+        if fault == "stall":
+            return server.stopped.wait()
+        if fault == "page":
+            return self.send(200, b"<html>Sign in</html>", {"Content-Type": "text/html"})
+        if isinstance(fault, int) or name not in server.files:
+            return self.send(fault or 404)
+        body = server.files[name]
+        status, start, headers = 200, 0, {"ETag": f'"{hashlib.sha256(body).hexdigest()}"'}
+        unchanged = self.headers["If-Range"] in (None, headers["ETag"])
+        if self.headers["Range"] and server.ranges and unchanged:
+            status, start = 206, int(self.headers["Range"].removeprefix("bytes=").rstrip("-"))
+            if start >= len(body):
+                return self.send(416, headers={"Content-Range": f"bytes */{len(body)}"})
+            headers["Content-Range"] = f"bytes {start}-{len(body) - 1}/{len(body)}"
+        self.send(status, body[start:], headers, (len(body) - start) // 2 if fault else None)
+
+
+def file_server(files, faults=(), ranges=True):
+    """Serves `files`, a dict of names to bytes, at `f"{server.url}/{name}"`; use it in a `with`.
+
+    The first requests meet `faults`, one each: a status code, "cut" (half the body), "stall" or
+    "page" (HTML). `server.requests` lists each request's name and Range header.
+    """
+    return serve(_Files, files=dict(files), faults=list(faults), ranges=ranges, requests=[])
