@@ -1,0 +1,1 @@
+"""A search index on disk that ranks as Lucene does, for WebShop and Search-QA."""
