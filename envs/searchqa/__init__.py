@@ -1,0 +1,1 @@
+"""Search-QA: answer a question, with a few searches of Wikipedia."""

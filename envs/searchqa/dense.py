@@ -1,0 +1,145 @@
+"""Dense retrieval with E5: exact inner products over a memory-mapped matrix."""
+
+import hashlib
+import itertools
+import struct
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from uniopsd.errors import UserError
+
+from ..index.cache import Track, cached_index
+from ..index.store import damaged, map_array
+from .corpus import open_passages
+from .layout import DENSE_INDEX
+
+MAX_TOKENS = 256
+
+_BATCH_PASSAGES = 16
+_BLOCK_ROWS = 2**13
+_SPARE_CANDIDATES = 16
+# FAISS's flat index: kind, width, rows, two unused words, trained, metric, number of floats.
+_HEADER = struct.Struct("<4siq16x?iQ")
+
+
+def map_flat_index(path: Path) -> np.ndarray:
+    """The [rows, width] matrix of a FAISS IndexFlatIP file, read from disk as it is used."""
+    try:
+        with path.open("rb") as stream:
+            header = stream.read(_HEADER.size)
+    except OSError as error:
+        raise UserError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    kind, width, rows, _, _, floats = _HEADER.unpack(header.ljust(_HEADER.size, b"\0"))
+    if kind != b"IxFI" or min(width, rows) <= 0 or floats != rows * width:
+        raise UserError(f"{path} is not a flat inner-product FAISS index. Fetch it again.")
+    found, expected = path.stat().st_size, _HEADER.size + 4 * floats
+    if found != expected:
+        raise UserError(
+            f"{path} has {found:,} bytes, not the {expected:,} that its header gives. "
+            "It must be all of part_aa followed by all of part_ab."
+        )
+    return np.asarray(np.memmap(path, "<f4", "r", _HEADER.size, (rows, width)))
+
+
+def nearest(vectors: np.ndarray, queries: np.ndarray, k: int) -> list[list[int]]:
+    """For each of [query, width], the `k` best rows of [row, width], in one pass over them."""
+    rows, scores = np.empty((len(queries), 0), int), np.empty((len(queries), 0), np.float32)
+    for start in range(0, len(vectors), _BLOCK_ROWS):
+        # FAISS's header leaves the floats unaligned, and BLAS needs them aligned.
+        block = np.require(vectors[start : start + _BLOCK_ROWS], requirements="A")
+        scores = np.hstack([scores, queries @ block.T])
+        rows = np.hstack([rows, np.tile(np.arange(start, start + len(block)), (len(queries), 1))])
+        kept = min(k + _SPARE_CANDIDATES, scores.shape[1])
+        best = np.argpartition(scores, -kept, axis=1)[:, -kept:]
+        rows, scores = np.take_along_axis(rows, best, 1), np.take_along_axis(scores, best, 1)
+    # BLAS rounds differently with the batch's size, so the finalists are scored again without it.
+    exact = (vectors[rows].astype(np.float64) * queries[:, None]).sum(-1)
+    return np.take_along_axis(rows, np.lexsort((rows, -exact))[:, :k], 1).tolist()
+
+
+class Encoder:
+    """E5's embedding: the mean of the last hidden states, at unit length."""
+
+    def __init__(self, name: str) -> None:
+        try:
+            import torch  # noqa: F401
+            import transformers
+        except ImportError:
+            raise UserError(
+                "Dense retrieval needs PyTorch. Install it with `pip install 'uniopsd[dense]'`."
+            ) from None
+        try:
+            self._tokenizer = transformers.AutoTokenizer.from_pretrained(
+                name, trust_remote_code=False
+            )
+            self._model = transformers.AutoModel.from_pretrained(
+                name, trust_remote_code=False, use_safetensors=True, dtype="float32"
+            )
+        except (OSError, ValueError) as error:
+            raise UserError(
+                f"Cannot load the encoder '{name}' ({str(error).splitlines()[0]}). "
+                "Set env.encoder to a hub id or a folder with safetensors weights."
+            ) from None
+        self._model.eval().requires_grad_(False)
+        self.width: int = self._model.config.hidden_size
+
+    def __call__(self, prefix: str, texts: Sequence[str]) -> np.ndarray:
+        marked = [f"{prefix}: {text}".encode(errors="replace").decode() for text in texts]
+        batch = self._tokenizer(
+            marked, max_length=MAX_TOKENS, truncation=True, padding=True, return_tensors="pt"
+        )
+        states = self._model(**batch).last_hidden_state * batch["attention_mask"][..., None]
+        sums = states.sum(1).numpy()
+        return sums / np.linalg.norm(sums, axis=1, keepdims=True)
+
+
+class DenseRetriever:
+    """Uses `e5_Flat.index` if it lies beside the corpus, and otherwise embeds the corpus once."""
+
+    def __init__(self, corpus: Path, encoder: str) -> None:
+        self._corpus, self._name, self._encode = corpus, encoder, Encoder(encoder)
+        self._passages = open_passages(corpus)
+        self._flat = corpus.with_name(DENSE_INDEX)
+        shape = len(self._passages), self._encode.width
+        self._vectors = self._given(shape) if self._flat.exists() else self._built(shape)
+
+    def _given(self, shape: tuple[int, int]) -> np.ndarray:
+        vectors = map_flat_index(self._flat)
+        if vectors.shape != shape:
+            raise UserError(
+                f"{self._flat} has {len(vectors):,} vectors of width {vectors.shape[1]}, but "
+                f"{self._corpus.name} and {self._name} need {shape[0]:,} of width {shape[1]}. "
+                "Use the corpus and the env.encoder that it was made from, or move it away."
+            )
+        return vectors
+
+    def _built(self, shape: tuple[int, int]) -> np.ndarray:
+        key = hashlib.sha256(self._name.encode()).hexdigest()[:8]
+        folder = cached_index(f"searchqa-e5-{key}", [self._corpus], self._build)
+        vectors = map_array(folder / "vectors", "<f4")
+        if vectors.size != shape[0] * shape[1]:
+            raise damaged(folder)
+        return vectors.reshape(shape)
+
+    def _build(self, folder: Path, track: Track) -> None:
+        passages = (self._passages[row] for row in track(range(len(self._passages))))
+        with (folder / "vectors").open("wb") as stream:
+            while batch := list(itertools.islice(passages, _BATCH_PASSAGES)):
+                stream.write(self._encode("passage", batch).astype("<f4").tobytes())
+
+    def search(self, queries: Sequence[str], k: int) -> list[list[str]]:
+        # One at a time, so that a query's vector never depends on what it was batched with.
+        vectors = np.concatenate([self._encode("query", [query]) for query in queries])
+        return [[self._passages[row] for row in x] for x in nearest(self._vectors, vectors, k)]
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "retriever": "e5",
+            "encoder": self._name,
+            "index": DENSE_INDEX if self._flat.exists() else "built from the corpus",
+            "corpus": self._corpus.name,
+            "passages": len(self._passages),
+        }

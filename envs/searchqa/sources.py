@@ -1,0 +1,68 @@
+"""Downloads Search-R1's questions, corpus and dense index from the Hugging Face hub."""
+
+import logging
+import os
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+
+from uniopsd.errors import UserError
+
+from ..download import fetch
+from . import layout
+from .corpus import read_passages
+from .dense import map_flat_index
+from .questions import read_questions
+from .retrieval import Settings
+
+OFFICIAL_ENCODER = "intfloat/e5-base-v2"
+
+_log = logging.getLogger(__name__)
+
+
+def _fetch(repository: str, path: Path, check: Callable[[Path], object] | None = None) -> Path:
+    hub = (os.environ.get("HF_ENDPOINT") or "https://huggingface.co").rstrip("/")
+    url = f"{hub}/datasets/PeterJinGo/{repository}/resolve/main/{path.name}"
+    return fetch(url, path, check=check)
+
+
+def fetch_missing(settings: Settings) -> None:
+    """Downloads whatever these settings need and the data folder lacks."""
+    root = layout.root_of(settings.data_dir)
+    for split in layout.SPLITS:
+        if not layout.question_files(root, split):
+            _fetch("nq_hotpotqa_train", root / f"{split}.parquet", _check_questions)
+    if settings.url:
+        return
+    # Only the corpus's start is checked here, because indexing reads all of it next.
+    corpus = layout.corpus_file(root) or _fetch(
+        "wiki-18-corpus", root / "wiki-18.jsonl.gz", lambda path: next(read_passages(path))
+    )
+    index = corpus.with_name(layout.DENSE_INDEX)
+    index_fits = corpus.name.startswith("wiki") and settings.encoder == OFFICIAL_ENCODER
+    if settings.retriever == "e5" and index_fits and not index.exists():
+        parts = [_fetch("wiki-18-e5-index", index.with_name(x)) for x in ("part_aa", "part_ab")]
+        _join(parts, index)
+
+
+def _check_questions(path: Path) -> None:
+    for _ in read_questions(path, "test"):
+        pass
+
+
+def _join(parts: list[Path], index: Path) -> None:
+    partial = index.with_name(f".partial.{index.name}")
+    try:
+        with partial.open("wb") as joined:
+            for part in parts:
+                with part.open("rb") as stream:
+                    shutil.copyfileobj(stream, joined, 2**24)
+        map_flat_index(partial)
+        partial.replace(index)
+    except OSError as error:
+        raise UserError(f"Cannot write {index}: {error.strerror}. Free some space.") from None
+    except UserError as error:
+        raise UserError(f"{parts[0]} or {parts[1]} is damaged; delete both. {error}") from None
+    finally:
+        partial.unlink(missing_ok=True)
+    _log.info("Joined %s. You may delete part_aa and part_ab.", index)
