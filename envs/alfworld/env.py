@@ -1,0 +1,172 @@
+"""ALFWorld as a Gymnasium environment."""
+
+import functools
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from rich import progress
+from rich.console import Console
+
+from uniopsd.errors import UserError
+
+from ..dialogue import TextEnv, action_response, parse_action, shortened
+from . import games, stock
+from .engine import Episode, Game
+from .expert import Knowledge, expert_command
+from .prompts import TASK_MARK, compact_prompt, paper_prompt
+
+WIN_REWARD = 10.0
+_FALLBACK_CHARS = 30
+
+
+@functools.lru_cache(maxsize=256)
+def _load_game(folder: Path, task: str) -> tuple[Game, str]:
+    file, category = games.read_game(folder, task)
+    return Game(file), category
+
+
+def _check_choice(key: str, value: str, *choices: str) -> None:
+    if value not in choices:
+        raise UserError(f"env.{key} cannot be '{value}'. Choose one of {', '.join(choices)}.")
+
+
+class ALFWorldEnv(TextEnv):
+    """The official text games. The observation is the prompt, and the action a model's response."""
+
+    def __init__(
+        self,
+        data_dir: str = "",
+        max_turns: int = 50,
+        history_length: int = 2,
+        engine: str = "auto",
+        prompt_style: str = "paper",
+    ) -> None:
+        _check_choice("engine", engine, "auto", "native", "textworld")
+        _check_choice("prompt_style", prompt_style, "paper", "compact")
+        if max_turns < 1 or history_length < 0:
+            raise UserError("Set env.max_turns to 1 or more and env.history_length to 0 or more.")
+        if engine == "textworld" and prompt_style == "compact":
+            raise UserError("env.prompt_style=compact needs env.engine=native. Change one of them.")
+        self._folder = games.data_folder(data_dir)
+        self._max_turns = max_turns
+        self._history_length = history_length
+        self._engine = "native" if engine == "auto" else engine
+        self._style = prompt_style
+        self._episode: Episode | stock.StockEpisode
+        self._known: Knowledge | None = None
+
+    def tasks(self, split: str) -> list[str]:
+        return games.list_tasks(self._folder, split)
+
+    def describe(self) -> dict[str, Any]:
+        if self._engine == "textworld":
+            stock.require()
+        root = str(games.root(self._folder))
+        return {"engine": self._engine, "prompt_style": self._style, "games": root}
+
+    def prepare(self) -> dict[str, Any]:
+        """Downloads the games if there are none, and checks that the native engine knows each."""
+        tasks = games.ensure(self._folder)
+        if self._engine == "native":
+            everything = [task for split in tasks.values() for task in split]
+            for task in progress.track(everything, "Checking games", console=Console(stderr=True)):
+                _load_game(self._folder, task)
+        return self.describe() | {"tasks": {split: len(ids) for split, ids in tasks.items()}}
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[str, dict[str, Any]]:
+        super().reset(seed=seed)
+        task = (options or {}).get("task")
+        self._task = str(self.np_random.choice(self._train_tasks) if task is None else task)
+        self._turns: list[tuple[str, str]] = []
+        self.close()
+        if self._engine == "textworld":
+            file, self._category = games.read_game(self._folder, self._task)
+            self._episode = stock.StockEpisode(file)
+        else:
+            game, self._category = _load_game(self._folder, self._task)
+            self._episode = Episode(game)
+            if self._style == "compact":
+                self._known = Knowledge(self._episode)
+                self._known.observe(None)
+        _, mark, sentence = self._episode.observation.partition(TASK_MARK)
+        if not mark:
+            raise UserError(f"The intro of {self._task} lacks '{TASK_MARK}'. Mend its grammar.")
+        self._sentence = sentence.strip()
+        return self._observe()
+
+    def step(self, action: str) -> tuple[str, float, bool, bool, dict[str, Any]]:
+        episode, seen = self._episode, self._episode.observation
+        if self._known:
+            command = " ".join(action.lower().split())
+            move = self._known.episode.moves.get(command)
+            valid = move is not None
+            episode.step(command)
+            self._known.observe(move)
+        else:
+            command, valid = parse_action(action, _FALLBACK_CHARS)
+            episode.step(command)
+        self._turns.append((seen, command))
+        prompt, info = self._observe()
+        info.update(action=command, valid=valid)
+        truncated = not episode.won and len(self._turns) >= self._max_turns
+        return prompt, WIN_REWARD * episode.won, episode.won, truncated, info
+
+    def close(self) -> None:
+        if hasattr(self, "_episode"):
+            self._episode.close()
+
+    def shorter_prompts(self) -> Iterator[str]:
+        if self._known:
+            for places in reversed(range(len(self._known.unsearched()))):
+                yield compact_prompt(self._known, places)
+            return
+        observation, commands = self._episode.observation, self._episode.admissible
+        # On the first turn the task is the observation's end, which must stay whole.
+        cut = len(observation) if self._turns else observation.index(TASK_MARK)
+
+        def render(shown: int, text: str) -> str:
+            text += observation[cut:]
+            return paper_prompt(self._sentence, self._turns, shown, text, commands)
+
+        yield from shortened(render, self._shown, observation[:cut])
+
+    def response_for(self, action: str) -> str:
+        return action if self._style == "compact" else action_response(action)
+
+    def expert_response(self) -> str:
+        """The paper style's expert knows where everything is. The compact style's must search."""
+        known = self._known or Knowledge.complete(self._native_episode())
+        return self.response_for(expert_command(known))
+
+    def _native_episode(self) -> Episode:
+        if isinstance(self._episode, Episode):
+            return self._episode
+        episode = Episode(_load_game(self._folder, self._task)[0])
+        for _, command in self._turns:
+            episode.step(command)
+        return episode
+
+    @functools.cached_property
+    def _train_tasks(self) -> list[str]:
+        return self.tasks("train")
+
+    @property
+    def _shown(self) -> int:
+        return min(self._history_length, len(self._turns))
+
+    def _observe(self) -> tuple[str, dict[str, Any]]:
+        observation, commands = self._episode.observation, self._episode.admissible
+        if self._known:
+            prompt = compact_prompt(self._known)
+        else:
+            prompt = paper_prompt(self._sentence, self._turns, self._shown, observation, commands)
+        return prompt, {
+            "anchor": observation,
+            "won": self._episode.won,
+            "admissible": commands,
+            "category": self._category,
+            "skill_hint": self._task,
+        }

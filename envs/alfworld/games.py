@@ -1,0 +1,131 @@
+"""Finds, lists and downloads the games of ALFWorld's official folder layout."""
+
+import json
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from uniopsd.errors import UserError
+from uniopsd.files import Record, as_record, locate, read_json, user_path
+
+SPLITS = ("train", "valid_seen", "valid_unseen", "valid_train")
+# Task type to the name under which its success is reported.
+CATEGORIES = {
+    "pick_and_place_simple": "pick_and_place",
+    "pick_clean_then_place_in_recep": "pick_clean_then_place_in_recep",
+    "pick_heat_then_place_in_recep": "pick_heat_then_place_in_recep",
+    "pick_cool_then_place_in_recep": "pick_cool_then_place_in_recep",
+    "pick_two_obj_and_place": "pick_two_obj_and_place",
+    "look_at_obj_in_light": "look_at_obj_in_light",
+}
+
+_DOWNLOADS = "https://github.com/alfworld/alfworld/releases/download"
+# What `alfworld-download` fetches and the text games need: the trials, then their games.
+ARCHIVES = (f"{_DOWNLOADS}/0.2.2/json_2.1.1_json.zip", f"{_DOWNLOADS}/0.4.0/json_2.1.2_tw-pddl.zip")
+
+_RELEASE = "json_2.1.1"
+_GAME, _TRAJECTORY = "game.tw-pddl", "traj_data.json"
+_TAIL_BYTES = 8192
+_REMEDY = "Run `uniopsd prepare` with this config, or set env.data_dir or ALFWORLD_DATA."
+
+
+def data_folder(data_dir: str) -> Path:
+    """The folder that the user means, whether or not it exists."""
+    return user_path(data_dir or os.environ.get("ALFWORLD_DATA") or "~/.cache/alfworld")
+
+
+def _find_root(folder: Path) -> Path | None:
+    if any((folder / split).is_dir() for split in SPLITS):
+        return folder
+    if parent := locate(folder, _RELEASE):
+        return parent / _RELEASE
+    return locate(folder, *(f"{split}/*/*/{_TRAJECTORY}" for split in SPLITS))
+
+
+def root(folder: Path) -> Path:
+    """The folder that holds the splits, in or near `folder`."""
+    if found := _find_root(folder):
+        return found
+    raise UserError(f"No ALFWorld games ({_RELEASE}/) are in {folder}. {_REMEDY}")
+
+
+def _read(path: Path) -> Record:
+    return as_record(read_json(path), str(path))
+
+
+def _peek(path: Path, field: str) -> Any:
+    """A field that official files have near their end, which spares parsing 300 MB of games."""
+    try:
+        with path.open("rb") as stream:
+            stream.seek(max(0, os.fstat(stream.fileno()).st_size - _TAIL_BYTES))
+            tail = stream.read()
+    except OSError:
+        tail = b""
+    found = re.findall(rb'"%b": ?(true|false|"\w+")\s*[,}]' % field.encode(), tail)
+    if len(found) == 1 and tail.rstrip().endswith(b"}"):
+        return json.loads(found[0])
+    return _read(path).data.get(field)
+
+
+def _category(games: Path, task: str) -> str | None:
+    """The category of a trial, or None if ALFWorld's own loader would skip it."""
+    game, trajectory = games / task / _GAME, games / task / _TRAJECTORY
+    if "movable" in task or "Sliced" in task:
+        return None
+    if not (os.path.isfile(game) and os.path.isfile(trajectory)):
+        return None
+    category = CATEGORIES.get(str(_peek(trajectory, "task_type")))
+    return category if category and _peek(game, "solvable") else None
+
+
+def _playable(games: Path, split: str) -> list[str]:
+    trials = (trial.relative_to(games).as_posix() for trial in games.glob(f"{split}/*/*"))
+    return sorted(task for task in trials if _category(games, task))
+
+
+def list_tasks(folder: Path, split: str) -> list[str]:
+    """The ids of a split's playable games."""
+    if split not in SPLITS:
+        raise UserError(f"ALFWorld has no split '{split}'. Choose one of {', '.join(SPLITS)}.")
+    games = root(folder)
+    if tasks := _playable(games, split):
+        return tasks
+    raise UserError(
+        f"{games / split} has no playable games. Choose another split, or run `uniopsd prepare` "
+        "with env.data_dir set to a new folder, which downloads them all."
+    )
+
+
+def _tasks_by_split(folder: Path) -> dict[str, list[str]]:
+    games = _find_root(folder)
+    return {split: _playable(games, split) if games else [] for split in SPLITS}
+
+
+def ensure(folder: Path) -> dict[str, list[str]]:
+    """The tasks of each split. Downloads only if there are none, so that releases never mix."""
+    if any((tasks := _tasks_by_split(folder)).values()):
+        return tasks
+    from ..download import fetch, unpack  # Its HTTP client would slow every worker's start.
+
+    parent = folder.parent if folder.name == _RELEASE else folder
+    archives = [fetch(url, parent / url.rpartition("/")[2]) for url in ARCHIVES]
+    unpack(archives, parent)
+    if not any((tasks := _tasks_by_split(parent)).values()):
+        raise UserError(f"{archives[-1]} holds no playable games. Delete it and try again.")
+    for archive in archives:
+        archive.unlink(missing_ok=True)
+    return tasks
+
+
+def read_game(folder: Path, task: str) -> tuple[Record, str]:
+    """A task's game file and its category."""
+    games = root(folder)
+    parts = task.split("/")
+    inside = len(parts) == 3 and parts[0] in SPLITS and ".." not in parts
+    if not (category := inside and _category(games, task)):
+        raise UserError(
+            f"{games} has no playable game '{task}'. A task's id is its folder there, "
+            "in the form SPLIT/TYPE-OBJECT-None-TARGET-SCENE/trial_NUMBER."
+        )
+    return _read(games / task / _GAME), category
