@@ -1,18 +1,20 @@
 """Reads text, JSON and record files as people save them, and writes files whole or not at all."""
 
+import bz2
 import codecs
 import contextlib
 import dataclasses
 import gzip
 import io
 import json
+import lzma
 import math
 import os
 import re
 import sys
 import tarfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -25,6 +27,7 @@ MAX_NESTING = 100
 PathLike = str | os.PathLike[str]
 
 _CHUNK_CHARS = 2**20
+_MAX_WRAPPERS = 4
 _BLANK = re.compile(r"[\s\ufeff]*")
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 _MARKS = {
@@ -33,6 +36,13 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"\xfd7zXZ": lzma.open,
+    b"BZh91AY&SY": bz2.open,
+}
+_BESIDE_THE_DATA = re.compile(r"\.|readme|licen[cs]e", re.IGNORECASE)
+_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, UnicodeError)
 
 
 def user_path(path: PathLike) -> Path:
@@ -49,22 +59,25 @@ def cache_dir() -> Path:
 def locate(folder: PathLike, *markers: str) -> Path | None:
     """The folder that holds one of `markers` (globs): `folder`, a child or its parent."""
     start = user_path(folder)
-    if not start.exists():
+    if not os.path.exists(start):
         return None
 
     def holds(candidate: Path) -> bool:
-        return any(next(candidate.glob(marker), None) for marker in markers)
+        with contextlib.suppress(PermissionError):
+            return any(next(candidate.glob(marker), None) for marker in markers)
+        return False
 
     if start.is_dir():
         if holds(start):
             return start
-        children = [child for child in sorted(start.iterdir()) if child.is_dir() and holds(child)]
+        visible = (child for child in sorted(start.glob("[!.]*")) if child.name != "__MACOSX")
+        children = [child for child in visible if os.path.isdir(child) and holds(child)]
         if len(children) > 1:
             names = ", ".join(child.name for child in children[:5])
             raise UserError(f"{start} has several folders that fit ({names}). Name one of them.")
         if children:
             return children[0]
-    parent = start.absolute().parent
+    parent = Path(os.path.abspath(start)).parent
     return parent if holds(parent) else None
 
 
@@ -77,46 +90,81 @@ def _encoding(head: bytes) -> str:
     return "utf-8-sig"
 
 
-def _only_member(archive: tarfile.TarFile, path: PathLike) -> Any:
-    for member in archive:
-        if member.isfile() and not Path(member.name).name.startswith("."):
-            return archive.extractfile(member)
-    raise UserError(f"{path} is an archive with no file in it. Fetch it again.")
+class _Pieces(io.RawIOBase):
+    """Pieces of bytes as a file, which leaves their source open when it closes."""
 
-
-@contextlib.contextmanager
-def open_text(path: PathLike) -> Iterator[IO[str]]:
-    """Streams the text of a plain, gzipped or tarred file in any Unicode encoding; `-` is stdin."""
-    with contextlib.ExitStack() as stack:
-        try:
-            raw: Any = sys.stdin.buffer
-            if path != "-":
-                raw = stack.enter_context(user_path(path).open("rb"))
-        except OSError as error:
-            raise UserError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-        try:
-            if raw.peek(2)[:2] == b"\x1f\x8b":
-                raw = io.BufferedReader(gzip.GzipFile(fileobj=raw), _CHUNK_CHARS)
-            if raw.peek(512)[257:263] in (b"ustar\0", b"ustar "):
-                raw = _only_member(stack.enter_context(tarfile.open(fileobj=raw, mode="r|")), path)
-                raw = io.BufferedReader(_Unseekable(raw), _CHUNK_CHARS)
-            # Bad bytes are kept as escapes so that `_check_encoding` can name their line.
-            yield io.TextIOWrapper(raw, _encoding(raw.peek(4)[:4]), errors="surrogateescape")
-        except (EOFError, zlib.error, gzip.BadGzipFile, tarfile.TarError, UnicodeError) as error:
-            raise UserError(f"{path} is cut off or damaged ({error}). Copy it again.") from None
-
-
-class _Unseekable(io.RawIOBase):
-    """A streamed tar member, which cannot answer `seekable()` by itself."""
-
-    def __init__(self, member: Any) -> None:
-        self._member = member
+    def __init__(self, pieces: Iterator[bytes]) -> None:
+        self._pieces, self._rest = pieces, memoryview(b"")
 
     def readable(self) -> bool:
         return True
 
     def readinto(self, buffer: Any) -> int:
-        return self._member.readinto(buffer)
+        rest = self._rest or memoryview(next(self._pieces, b""))
+        size = min(len(buffer), len(rest))
+        buffer[:size], self._rest = rest[:size], rest[size:]
+        return size
+
+
+def _pieces(stream: Any, path: PathLike) -> Iterator[bytes]:
+    """Full pieces, so that the first shows the file's kind even if it comes through a pipe."""
+    try:
+        while piece := stream.read(_CHUNK_CHARS):
+            yield piece
+    except OSError as error:
+        raise UserError(f"{path} is damaged or unreadable ({error}). Copy it again.") from None
+
+
+def _only_member(raw: Any, path: PathLike) -> Iterator[bytes]:
+    """The content of the one data file in a tar archive."""
+    with tarfile.open(fileobj=raw, mode="r|", bufsize=_CHUNK_CHARS) as archive:
+        members = (
+            x for x in archive if x.isfile() and not _BESIDE_THE_DATA.match(Path(x.name).name)
+        )
+        if (member := next(members, None)) is None:
+            raise UserError(f"{path} is an archive with no file in it. Fetch it again.")
+        yield from _pieces(archive.extractfile(member), path)
+        if other := next(members, None):
+            raise UserError(
+                f"{path} holds both {member.name} and {other.name}. Unpack it and use one file."
+            )
+    while raw.read(_CHUNK_CHARS):  # A compressed file's checksum comes last.
+        pass
+
+
+def _unwrapped(stream: Any, path: PathLike) -> Any:
+    """The bytes inside any compression and archive, which are known by content and not by name."""
+    pieces = _pieces(stream, path)
+    for _ in range(_MAX_WRAPPERS + 1):
+        raw = io.BufferedReader(_Pieces(pieces), _CHUNK_CHARS)
+        head = raw.peek()[:512]
+        if head[257:263] in (b"ustar\0", b"ustar ") and b"\0" in head[:257]:
+            pieces = _only_member(raw, path)
+        elif mark := next(filter(head.startswith, _DECOMPRESSORS), None):
+            pieces = _pieces(_DECOMPRESSORS[mark](raw), path)
+        elif head.startswith(b"PK\x03\x04"):
+            raise UserError(f"{path} is a zip archive. Unpack it and use the file inside.")
+        else:
+            return raw
+    raise UserError(f"{path} is packed over {_MAX_WRAPPERS} times. Unpack it.")
+
+
+@contextlib.contextmanager
+def open_text(path: PathLike) -> Iterator[IO[str]]:
+    """Streams a plain, compressed or tarred file's text in any Unicode encoding; `-` is stdin."""
+    with contextlib.ExitStack() as stack:
+        try:
+            source = (
+                sys.stdin.buffer if path == "-" else stack.enter_context(user_path(path).open("rb"))
+            )
+        except OSError as error:
+            raise UserError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+        try:
+            raw = _unwrapped(source, path)
+            # Bad bytes are kept as escapes so that `_check_encoding` can name their line.
+            yield io.TextIOWrapper(raw, _encoding(raw.peek()[:4]), errors="surrogateescape")
+        except _DAMAGE as error:
+            raise UserError(f"{path} is cut off or damaged ({error}). Copy it again.") from None
 
 
 def _check_encoding(text: str, path: PathLike, line: int) -> str:
@@ -140,10 +188,13 @@ def read_text(path: PathLike) -> str:
     return _check_encoding("".join(pieces), path, 1)
 
 
-def _too_deep(value: Any) -> bool:
+def _too_deep(value: Any, text: str) -> bool:
+    """Whether `value`, which was read from `text`, is nested beyond the limit."""
+    if text.count("[") + text.count("{") <= MAX_NESTING:
+        return False
     level = [value]
     for _ in range(MAX_NESTING + 1):
-        level = [item for item in level if isinstance(item, dict | list)]
+        level = [item for item in level if type(item) in (dict, list)]
         if not level:
             return False
         level = [x for item in level for x in (item.values() if isinstance(item, dict) else item)]
@@ -154,8 +205,7 @@ def _decode(text: str, start: int, path: PathLike, line: int) -> tuple[Any, int]
     """The JSON value at `start`, which lies on `line`, and its end."""
     try:
         value, end = _DECODER.raw_decode(text, start)
-        opened = text.count("[", start, end) + text.count("{", start, end)
-        if opened <= MAX_NESTING or not _too_deep(value):
+        if not _too_deep(value, text[start:end]):
             return value, end
     except json.JSONDecodeError as error:
         line += text.count("\n", start, min(error.pos, len(text.rstrip())))
@@ -195,6 +245,10 @@ def read_json(path: PathLike) -> Any:
     return _decode_all(read_text(path), path, 1)
 
 
+def _shown(value: Any) -> str:
+    return json.dumps(value, default=repr)[:60]
+
+
 @dataclasses.dataclass(frozen=True, slots=True)
 class Record:
     """A JSON object whose accessors name the file, line and field of anything amiss."""
@@ -211,7 +265,7 @@ class Record:
             raise self.error(field, f"is missing. Add it as {expected}")
         value = self.data[field]
         if not isinstance(value, kind) or (isinstance(value, bool) and kind is not bool):
-            raise self.error(field, f"must be {expected}, not {json.dumps(value)[:60]}")
+            raise self.error(field, f"must be {expected}, not {_shown(value)}")
         return value
 
     def text(self, field: str) -> str:
@@ -228,7 +282,11 @@ class Record:
         return self._finite(field, self.get(field, int | float, "a number"))
 
     def numbers(self, field: str) -> list[float]:
-        return [self._finite(field, x) for x in self.get(field, list, "a list of numbers")]
+        values = self.get(field, list, "a list of numbers")
+        # Rows hold hundreds of floats each, so the usual case is settled without a loop.
+        if set(map(type, values)) == {float} and math.isfinite(sum(values)):
+            return list(values)
+        return [self._finite(field, value) for value in values]
 
     def texts(self, field: str) -> list[str]:
         values = self.get(field, list, "a list of strings")
@@ -241,26 +299,41 @@ class Record:
             return float(value)
         if type(value) is float and math.isfinite(value):
             return value
-        raise self.error(field, f"must hold finite numbers, not {json.dumps(value)[:60]}")
+        raise self.error(field, f"must hold finite numbers, not {_shown(value)}")
 
 
 def as_record(value: Any, where: str) -> Record:
     """`value` as a record, if it is a JSON object."""
     if not isinstance(value, dict):
-        raise UserError(f"{where}: expected a JSON object, not {json.dumps(value)[:60]}.")
+        raise UserError(f"{where}: expected a JSON object, not {_shown(value)}.")
     return Record(value, where)
 
 
 def _oversized(path: PathLike, line: int) -> UserError:
-    return UserError(f"{path}, line {line}: a record is over {MAX_RECORD_CHARS:,} characters.")
+    return UserError(
+        f"{path}, line {line}: a record is over {MAX_RECORD_CHARS:,} characters. Split it."
+    )
+
+
+def _plain_line(text: str) -> Any:
+    """A shortcut for the usual line, one shallow value and a line end. None for any other."""
+    try:
+        value, end = _DECODER.raw_decode(text)
+    except (ValueError, RecursionError):
+        return None
+    flat = text.find("[") < 0 and text.find("{", 1) < 0
+    return value if text[end:] == "\n" and (flat or not _too_deep(value, text)) else None
 
 
 def _values_by_line(stream: IO[str], text: str, path: PathLike, line: int) -> Iterator[Any]:
     while text:
         if len(text) > MAX_RECORD_CHARS:
             raise _oversized(path, line)
-        if _skip_blank(text, 0) < len(text):
-            yield _decode_all(_check_encoding(text, path, line), path, line), line
+        _check_encoding(text, path, line)
+        if (value := _plain_line(text)) is not None:
+            yield value, line
+        elif _skip_blank(text, 0) < len(text):
+            yield _decode_all(text, path, line), line
         text, line = stream.readline(MAX_RECORD_CHARS + 1), line + 1
 
 
