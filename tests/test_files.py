@@ -133,6 +133,12 @@ def test_damage_names_the_file_and_the_line(save, case):
         read(save(content))
 
 
+def test_an_empty_file_has_no_records_and_is_no_json(save):
+    assert read(save("\n")) == []
+    with pytest.raises(UserError, match="is empty"):
+        files.read_json(save("\n"))
+
+
 def test_limits_of_size(save, monkeypatch):
     monkeypatch.setattr(files, "MAX_RECORD_CHARS", 50)
     monkeypatch.setattr(files, "MAX_DOCUMENT_CHARS", 50)

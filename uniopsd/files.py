@@ -211,7 +211,7 @@ def _decode(text: str, start: int, path: PathLike, line: int) -> tuple[Any, int]
         line += text.count("\n", start, min(error.pos, len(text.rstrip())))
         raise _BadJson(
             f"{path}, line {line}: not valid JSON ({error.msg.removesuffix(' at')}). "
-            "The line may be cut off: mend or remove it."
+            "Mend or remove the line: it may be cut off, or hold a comment or a spare comma."
         ) from None
     except ValueError:
         raise UserError(f"{path}, line {line}: a number is absurdly long. Mend it.") from None
@@ -242,7 +242,10 @@ def _decode_all(text: str, path: PathLike, line: int) -> Any:
 
 def read_json(path: PathLike) -> Any:
     """A file that holds one JSON value."""
-    return _decode_all(read_text(path), path, 1)
+    text = read_text(path)
+    if _skip_blank(text, 0) == len(text):
+        raise UserError(f"{path} is empty, and should hold JSON. Copy it again.")
+    return _decode_all(text, path, 1)
 
 
 def _shown(value: Any) -> str:

@@ -38,7 +38,7 @@ class Settings:
     def __post_init__(self) -> None:
         if not self.url and self.retriever not in ("bm25", "e5"):
             raise UserError(
-                f"env.retriever is '{self.retriever}'. Use 'bm25' or 'e5', or set env.retriever_url."
+                f"env.retriever is '{self.retriever}'. Use 'bm25', 'e5' or env.retriever_url."
             )
         if self.protocol not in ("auto", *PROTOCOLS):
             raise UserError(
