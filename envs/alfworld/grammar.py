@@ -205,8 +205,8 @@ class _Compiler:
             raise UserError(f"the syntax at {text[:40]!r} is unknown")
         return _joined([self._symbol(match, scope, path) for match in _scan(_SYMBOL, text)])
 
-    def _spend(self) -> None:
-        self._symbols += 1
+    def _spend(self, symbols: int = 1) -> None:
+        self._symbols += symbols
         if self._symbols > MAX_SYMBOLS:
             raise UserError(f"its rules expand to over {MAX_SYMBOLS:,} symbols")
 
@@ -231,6 +231,7 @@ class _Compiler:
             return self._rule(rule[1], scope, path)
         # A name is never empty, so its fallback never shows.
         terms = re.sub(r"^(\w+\.name) or \w+\.id\s*$", r"\1", text).split("+")
+        self._spend(len(terms))
         return _joined([_term(term, scope) for term in terms])
 
     def _list(self, query: _Query, item: Phrase, scope: _Scope, path: tuple[str, ...]) -> Phrase:
