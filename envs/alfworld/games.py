@@ -4,7 +4,6 @@ import json
 import os
 import re
 from pathlib import Path
-from typing import Any
 
 from uniopsd.errors import UserError
 from uniopsd.files import Record, as_record, locate, read_json, user_path
@@ -54,8 +53,8 @@ def _read(path: Path) -> Record:
     return as_record(read_json(path), str(path))
 
 
-def _peek(path: Path, field: str) -> Any:
-    """A field that official files have near their end, which spares parsing 300 MB of games."""
+def _peek(path: Path, field: str) -> Record:
+    """The file, or just `field` if that stands near its end, which spares parsing 300 MB."""
     try:
         with path.open("rb") as stream:
             stream.seek(max(0, os.fstat(stream.fileno()).st_size - _TAIL_BYTES))
@@ -64,8 +63,8 @@ def _peek(path: Path, field: str) -> Any:
         tail = b""
     found = re.findall(rb'"%b": ?(true|false|"\w+")\s*[,}]' % field.encode(), tail)
     if len(found) == 1 and tail.rstrip().endswith(b"}"):
-        return json.loads(found[0])
-    return _read(path).data.get(field)
+        return Record({field: json.loads(found[0])}, str(path))
+    return _read(path)
 
 
 def _category(games: Path, task: str) -> str | None:
@@ -75,8 +74,8 @@ def _category(games: Path, task: str) -> str | None:
         return None
     if not (os.path.isfile(game) and os.path.isfile(trajectory)):
         return None
-    category = CATEGORIES.get(str(_peek(trajectory, "task_type")))
-    return category if category and _peek(game, "solvable") else None
+    category = CATEGORIES.get(_peek(trajectory, "task_type").text("task_type"))
+    return category if category and _peek(game, "solvable").data.get("solvable") else None
 
 
 def _playable(games: Path, split: str) -> list[str]:

@@ -47,6 +47,12 @@ def test_trials_are_skipped_as_by_alfworlds_loader(tmp_path, save_trial):
     assert tasks(folder) == ["train/kept/1", "train/kept/2"]
 
 
+def test_a_trial_without_a_task_type_is_named(tmp_path, save_trial):
+    (save_trial("train/a/1", SOLVABLE) / "traj_data.json").write_text("{}")
+    with pytest.raises(UserError, match=r"traj_data.json: field 'task_type' is missing"):
+        tasks(tmp_path)
+
+
 @pytest.mark.parametrize("given", ["", "/a b", "/a b/json_2.1.1", "/a b/json_2.1.1/train"])
 def test_a_folder_too_high_or_too_low_is_found(tmp_path, save_trial, monkeypatch, given):
     save_trial("train/a/1", SOLVABLE, folder=tmp_path / "a b")
