@@ -137,7 +137,7 @@ class DenseRetriever:
 
     def describe(self) -> dict[str, Any]:
         return {
-            "retriever": "e5",
+            "retriever": "dense",
             "encoder": self._name,
             "index": DENSE_INDEX if self._flat.exists() else "built from the corpus",
             "corpus": self._corpus.name,

@@ -130,7 +130,7 @@ class SearchQAEnv(TextEnv):
         if facts["retriever"] == "bm25":
             _log.warning(
                 "Search-QA retrieves with BM25, so its scores are not comparable with the paper's, "
-                "which used E5. Set env.retriever_url or env.retriever=e5 for that."
+                "which used E5. Set env.retriever_url or env.retriever=dense for that."
             )
         return facts | {"top_k": self._settings.top_k}
 

@@ -36,10 +36,8 @@ class Settings:
     top_k: int
 
     def __post_init__(self) -> None:
-        if not self.url and self.retriever not in ("bm25", "e5"):
-            raise UserError(
-                f"env.retriever is '{self.retriever}'. Use 'bm25', 'e5' or env.retriever_url."
-            )
+        if not self.url and self.retriever not in ("bm25", "dense"):
+            raise UserError(f"env.retriever is '{self.retriever}'. Use 'bm25' or 'dense'.")
         if self.protocol not in ("auto", *PROTOCOLS):
             raise UserError(
                 f"env.retriever_protocol is '{self.protocol}'. Use 'auto', 'search-r1' or 'sdar'."
@@ -55,7 +53,7 @@ def _open_retriever(settings: Settings) -> Retriever:
             f"Search-QA's corpus (wiki-18.jsonl.gz or corpus.jsonl) is not in {settings.data_dir}. "
             f"{layout.HOW_TO_GET} With env.retriever_url no corpus is needed."
         )
-    if settings.retriever == "e5":
+    if settings.retriever == "dense":
         return DenseRetriever(corpus, os.path.expanduser(settings.encoder))
     return BM25Retriever(corpus)
 

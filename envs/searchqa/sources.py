@@ -40,7 +40,7 @@ def fetch_missing(settings: Settings) -> None:
     )
     index = corpus.with_name(layout.DENSE_INDEX)
     index_fits = corpus.name.startswith("wiki") and settings.encoder == OFFICIAL_ENCODER
-    if settings.retriever == "e5" and index_fits and not index.exists():
+    if settings.retriever == "dense" and index_fits and not index.exists():
         parts = [_fetch("wiki-18-e5-index", index.with_name(x)) for x in ("part_aa", "part_ab")]
         _join(parts, index)
 

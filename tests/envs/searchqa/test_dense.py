@@ -81,8 +81,10 @@ def test_meaning_is_found_without_shared_words(embed, data):
     with (data / "corpus.jsonl").open("a") as stream:
         for text in itertools.islice(read_passages(shared("searchqa/corpus.jsonl.gz")), 30):
             stream.write(json.dumps({"contents": text}) + "\n")
-    env = SearchQAEnv(str(data), retriever="e5", encoder=MODEL)
-    assert env.describe().items() >= {"retriever": "e5", "encoder": MODEL, "passages": 34}.items()
+    env = SearchQAEnv(str(data), retriever="dense", encoder=MODEL)
+    assert (
+        env.describe().items() >= {"retriever": "dense", "encoder": MODEL, "passages": 34}.items()
+    )
     env.reset()
     assert r"Doc 1: \"Paris" in env.step("<search>French metropolis</search>")[0]
 
@@ -92,7 +94,7 @@ def test_search_r1s_index_is_used_if_it_fits(embed, data):
     vectors = np.stack([embed(f"passage: {x}") for x in read_passages(data / "corpus.jsonl")])[::-1]
     header = b"IxFI" + struct.pack("<iqqq?iQ", 384, 4, 0, 0, True, 0, vectors.size)
     (data / "e5_Flat.index").write_bytes(header + vectors.tobytes())
-    env = SearchQAEnv(str(data), retriever="e5", encoder=MODEL, top_k=1)
+    env = SearchQAEnv(str(data), retriever="dense", encoder=MODEL, top_k=1)
     env.reset()
     assert "Markup" in env.step("<search>a Beatles song</search>")[0]
     (data / "e5_Flat.index").unlink()

@@ -52,7 +52,9 @@ def test_a_server_of_either_form_needs_no_corpus(data, form, refusal):
     (data / "corpus.jsonl").unlink()
     with retrieval_server(form, refusal=refusal) as server:
         url = f"{server.url}/retrieve"
-        envs = [SearchQAEnv(str(data), retriever="e5", retriever_url=url, top_k=2) for _ in "abca"]
+        envs = [
+            SearchQAEnv(str(data), retriever="dense", retriever_url=url, top_k=2) for _ in "abca"
+        ]
         assert envs[0].describe() == {
             "retriever": "server",
             "url": url,

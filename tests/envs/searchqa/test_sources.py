@@ -71,12 +71,12 @@ def test_a_bad_download_is_not_kept(hub, tmp_path):
 
 def test_a_server_needs_only_the_questions(hub, tmp_path):
     with hub() as server:
-        sources.fetch_missing(Settings(tmp_path, "e5", server.url, "auto", "", 3))
+        sources.fetch_missing(Settings(tmp_path, "dense", server.url, "auto", "", 3))
     assert len(server.requests) == 2
 
 
 def test_the_dense_index_is_joined_only_from_whole_parts(hub, tmp_path):
-    settings = Settings(tmp_path, "e5", "", "auto", "intfloat/e5-base-v2", 3)
+    settings = Settings(tmp_path, "dense", "", "auto", "intfloat/e5-base-v2", 3)
     with hub(part_ab=INDEX[30:-1]), pytest.raises(UserError, match="part_ab is damaged"):
         sources.fetch_missing(settings)
     assert not list(tmp_path.glob("*.index"))
