@@ -31,6 +31,15 @@ def _new_engine() -> Any:
     return AlfredDemangler(PddlEnv(EnvInfos(won=True, admissible_commands=True)))
 
 
+def _forget_facts() -> None:
+    """TextWorld interns every fact of every game for good. They compare by value, so may go."""
+    from mementos.core import _memento_cache
+    from textworld.logic import Proposition
+
+    for key in [key for key, value in _memento_cache.items() if isinstance(value, Proposition)]:
+        del _memento_cache[key]
+
+
 @contextlib.contextmanager
 def _loading(file: Record) -> Iterator[None]:
     """The planner overwrites `sys.argv`, and meets a bad file with any exception or an exit."""
@@ -53,6 +62,7 @@ class StockEpisode:
         self._engine = None
         game = {field: file.text(field) for field in ("pddl_domain", "pddl_problem", "grammar")}
         self._engine = _idle_engines.pop() if _idle_engines else _new_engine()
+        _forget_facts()
         with _loading(file):
             self._engine.load(game)
             self._show(self._engine.reset())

@@ -1,3 +1,4 @@
+import gc
 import random
 import sys
 import tempfile
@@ -74,6 +75,18 @@ def test_live_episodes_are_independent_and_engines_are_reused(official, tmp_path
     assert new_engine.call_count <= 2
     assert not list(tmp_path.iterdir())
     assert sys.argv is arguments
+
+
+def test_facts_of_earlier_games_are_freed(official):
+    from textworld.logic import Proposition
+
+    env, counts = ALFWorldEnv(str(official), engine="textworld"), []
+    first, other = smallest(official, "simple"), smallest(official, "Pencil")
+    for task in (first, other, first):
+        env.reset(options={"task": task})
+        gc.collect()
+        counts.append(sum(type(thing) is Proposition for thing in gc.get_objects()))
+    assert first != other and counts[2] <= counts[0]
 
 
 @pytest.mark.parametrize("field", ["pddl_domain", "pddl_problem", "grammar"])
