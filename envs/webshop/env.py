@@ -13,10 +13,9 @@ from uniopsd.errors import UserError
 
 from .. import dialogue
 from . import buyer, data, nouns, pages, prompts
-from .goals import Goals
+from .goals import TEST_GOALS, Goals
 from .score import score
 
-TEST_GOALS = 500
 WIN_REWARD = 10.0
 FALLBACK_CHARS = 20
 

@@ -2,9 +2,10 @@
 
 import array
 import dataclasses
+import itertools
 import math
 import random
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,8 @@ from ..index import cache, store
 from .catalogue import FORMAT, Catalogue
 from .products import Product, read_by_asin
 
-SHUFFLE_SEED = 233  # The original WebShop's, so that goal numbers mean the same there.
+SHUFFLE_SEED = 233  # The original WebShop's.
+TEST_GOALS = 500
 NO_CAP = 1_000_000.0
 MAX_GOALS = 2**27
 
@@ -86,9 +88,39 @@ def _build(catalogue: Catalogue, human: Path | None, folder: Path, track: cache.
             f"products of {listings}; 1 to {MAX_GOALS:,} are needed. Use matching files."
         )
     np.cumsum([0, *counts]).astype("<i8").tofile(folder / "starts")
-    order = array.array("I", range(sum(counts)))
-    random.Random(SHUFFLE_SEED).shuffle(order)
-    np.asarray(order, "<u4").tofile(folder / "order")
+    wishes = track(_all_wishes(store.Store(folder), catalogue))
+    _shuffled(np.fromiter(map(hash, wishes), np.int64)).astype("<u4").tofile(folder / "order")
+
+
+def _with_options(wish: str, options: Iterable[tuple[str, str]]) -> str:
+    listed = ", and ".join([f"{name}: {value}" for name, value in options])
+    return f"{wish} with {listed}" if listed else wish
+
+
+def _all_wishes(requests: store.Store, catalogue: Catalogue) -> Iterator[str]:
+    for request in map(requests.__getitem__, range(len(requests))):
+        groups = catalogue[request["row"]].options if request["options"] is None else {}
+        choices = ([(name, value) for value in groups[name]] for name in sorted(groups))
+        for options in itertools.product(*choices):
+            yield _with_options(request["wish"], options)
+
+
+def _shuffled(wish_hashes: np.ndarray) -> np.ndarray:
+    """The fixed order of the goals.
+
+    Some goals are worded alike. So that none is both tested and trained on, those that fall among
+    the test goals change places with the last goals whose wording is their own.
+    """
+    positions = array.array("I", range(len(wish_hashes)))
+    random.Random(SHUFFLE_SEED).shuffle(positions)
+    order = np.asarray(positions)
+    ascending = np.sort(wish_hashes)
+    uses = ascending.searchsorted(wish_hashes, "right") - ascending.searchsorted(wish_hashes)
+    repeated = (uses > 1)[order]
+    spare = np.flatnonzero(~repeated[TEST_GOALS:])[::-1] + TEST_GOALS
+    for leaving, entering in zip(np.flatnonzero(repeated[:TEST_GOALS]), spare, strict=False):
+        order[[leaving, entering]] = order[[entering, leaving]]
+    return order
 
 
 def _combination(options: dict[str, list[str]], number: int) -> list[tuple[str, str]]:
@@ -131,8 +163,7 @@ class Goals:
         wish, options = request["wish"], request["options"]
         if options is None:
             options = _combination(product.options, position - int(self._starts[at]))
-            if options:
-                wish += " with " + ", and ".join(f"{name}: {value}" for name, value in options)
+            wish = _with_options(wish, options)
         return Goal(
             request["row"], product, wish, request["attributes"], options, request["price_cap"]
         )
