@@ -22,7 +22,7 @@ _BLOCK_BYTES = 2**23
 _BUCKETS = 256
 _HASH = np.dtype("<u8")
 _SPILLED = np.dtype([("term", _HASH), ("row", "<u4"), ("count", "<u2")])
-_FILES = {"terms": _HASH, "term_ends": "<i8", "rows": "<u4", "divisors": "<f4", "lengths": "<u4"}
+_FILES = {"terms": "<u8", "term_ends": "<i8", "rows": "<u4", "divisors": "<f4", "lengths": "<u4"}
 # Scores are compared in float32, so pruning spares whatever might round to a tie.
 _TIE_MARGIN = 1 - 1e-6
 
@@ -82,7 +82,7 @@ def _spill(block: list[bytes], first_row: int, folder: Path) -> None:
 
 def _inverse_norms(lengths: np.ndarray) -> np.ndarray:
     # Lucene leaves texts without terms out of its statistics.
-    mean = np.float32(max(lengths.sum(), 1) / max(np.count_nonzero(lengths), 1))
+    mean = np.float32((lengths.sum() or 1) / (np.count_nonzero(lengths) or 1))
     by_length = quantised(np.arange(lengths.max(initial=0) + 1)).astype(np.float32)
     return (1 / (K1 * (1 - B + B * by_length / mean)))[lengths]
 

@@ -32,7 +32,7 @@ class Goal:
     product: Product
     wish: str
     attributes: list[str]
-    options: list[tuple[str, str]] | list[str]
+    options: list[tuple[str, str] | str]
     price_cap: float
 
     @property
