@@ -1,0 +1,11 @@
+"""Without the teacher: GiGPO."""
+
+from ml_collections import ConfigDict
+
+from uniopsd.config import read_config
+
+
+def get_config() -> ConfigDict:
+    config = read_config("alfworld_3b")
+    config.method = "gigpo"
+    return config

@@ -1,0 +1,11 @@
+"""Token modulation without fusion: c = 1."""
+
+from ml_collections import ConfigDict
+
+from uniopsd.config import read_config
+
+
+def get_config() -> ConfigDict:
+    config = read_config("alfworld_3b")
+    config.credit.fusion = False
+    return config

@@ -1,0 +1,5 @@
+import sys
+
+from uniopsd.cli import main
+
+sys.exit(main())

@@ -1,0 +1,92 @@
+"""The command line. Each command imports what it needs only when it runs, so help is instant."""
+
+import argparse
+import importlib
+import json
+import logging
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from uniopsd.errors import UserError
+
+COMMANDS = (
+    *("train", "evaluate", "export", "imitate", "play", "prepare", "credit"),
+    *("plan", "sweep", "report", "audit"),
+)
+_OVERRIDE = "--config."
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UserError(f"{message}. See `{self.prog} --help`.")
+
+
+def _parser() -> argparse.ArgumentParser:
+    """A module of `uniopsd.commands` has a docstring, `add_arguments` and `run`."""
+    parser = _Parser(prog="uniopsd", description="Train language-model agents with UniOPSD.")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for name in COMMANDS:
+        module = importlib.import_module(f"uniopsd.commands.{name}")
+        summary, _, example = str(module.__doc__).partition("\n\n")
+        command = commands.add_parser(
+            name,
+            help=summary,
+            description=summary,
+            epilog=example,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def _split_overrides(words: Sequence[str]) -> tuple[list[str], dict[str, str]]:
+    """Takes `--config.a.b=V` and `--config.a.b V` out of the arguments."""
+    rest, overrides, remaining = [], {}, iter(words)
+    for word in remaining:
+        if not word.startswith(_OVERRIDE):
+            rest.append(word)
+            continue
+        key, equals, value = word.removeprefix(_OVERRIDE).partition("=")
+        if not equals and (value := next(remaining, "--")).startswith("--"):
+            raise UserError(f"{word} has no value. Write {word}=VALUE.")
+        overrides[key] = value
+    return rest, overrides
+
+
+def _start_logging() -> None:
+    os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
+    logging.basicConfig(format="%(message)s", handlers=[_StandardError()])
+    for package in ("uniopsd", "uniopsd_envs"):
+        logging.getLogger(package).setLevel(logging.INFO)
+    logging.getLogger("absl").setLevel(logging.ERROR)
+
+
+class _StandardError(logging.Handler):
+    """Looks standard error up for each line, so that lines appear above a progress bar."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        warning = "Warning: " if record.levelno >= logging.WARNING else ""
+        print(warning + self.format(record), file=sys.stderr, flush=True)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Runs a command. Its results go to standard output, one JSON object a line."""
+    _start_logging()
+    try:
+        words, overrides = _split_overrides(sys.argv[1:] if arguments is None else arguments)
+        parsed = _parser().parse_args(words)
+        for result in parsed.run(parsed, overrides):
+            print(result if isinstance(result, str) else json.dumps(result), flush=True)
+    except UserError as error:
+        print(f"uniopsd: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("uniopsd: Interrupted.", file=sys.stderr)
+        return 130
+    except BrokenPipeError:  # As in `uniopsd credit ... | head`.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return 0

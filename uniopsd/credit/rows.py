@@ -1,0 +1,70 @@
+"""One update's rows as padded arrays and segment ids."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool
+
+from uniopsd.credit.statistics import Groups, PerRow, PerToken, RowSet
+
+
+class Rows(NamedTuple):
+    """Group ids lie below the number of rows. A row without tokens is padding."""
+
+    task: Groups
+    anchor: Groups  # distinct between tasks
+    episode: Groups  # distinct between tasks
+    episode_return: PerRow  # e_k
+    step_return: PerRow  # R_k
+    gaps: PerToken  # δ_{k,t}
+    tokens: Bool[Array, "row token"]
+    span: Bool[Array, "row token"]  # the tokens that StepOPSD shapes
+
+    @property
+    def real(self) -> RowSet:
+        return self.tokens.any(-1)
+
+
+def _segment_ids(keys: Iterable[Hashable]) -> list[int]:
+    seen: dict[Hashable, int] = {}
+    return [seen.setdefault(key, len(seen)) for key in keys]
+
+
+def make_rows(
+    task: Sequence[Hashable],
+    anchor: Sequence[Hashable],
+    episode_return: Sequence[float],
+    step_return: Sequence[float],
+    gaps: Sequence[Sequence[float] | np.ndarray],
+    episode: Sequence[Hashable] | None = None,
+    spans: Sequence[tuple[int, int]] | None = None,
+    shape: tuple[int, int] | None = None,
+) -> Rows:
+    """Pads one value per row to `shape`, by default to powers of two so that few shapes compile.
+
+    Without `episode` each row is its own, and without `spans` a row's span is all its tokens.
+    """
+    count, lengths = len(task), [len(row) for row in gaps]
+    if any(len(column) != count for column in (anchor, episode_return, step_return, gaps)):
+        raise ValueError("Every column needs one entry per row.")
+    height, width = shape or (1 << (n - 1).bit_length() for n in (count, max(lengths, default=1)))
+
+    def column(values: Sequence, dtype: type) -> np.ndarray:
+        return np.pad(np.asarray(values, dtype), (0, height - count))
+
+    position = np.arange(width)
+    tokens = position < column(lengths, np.int32)[:, None]
+    padded = np.zeros((height, width), np.float32)
+    padded[tokens] = np.concatenate([*gaps, np.zeros(0, np.float32)])
+    span = tokens
+    if spans is not None:
+        start, end = (column([pair[i] for pair in spans], np.int32)[:, None] for i in (0, 1))
+        span = tokens & (start <= position) & (position < end)
+    episode = range(count) if episode is None else episode
+    groups = task, zip(task, anchor, strict=True), zip(task, episode, strict=True)
+    return Rows._make(
+        [column(_segment_ids(keys), np.int32) for keys in groups]
+        + [column(returns, np.float32) for returns in (episode_return, step_return)]
+        + [padded, tokens, span]
+    )

@@ -1,0 +1,1 @@
+"""Teacher contexts, scoring, losses and the optimiser step."""

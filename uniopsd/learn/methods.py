@@ -1,0 +1,63 @@
+"""The table of methods. Nothing else in the package knows a method's name."""
+
+import dataclasses
+import importlib
+
+from uniopsd.credit import rules
+from uniopsd.errors import UserError
+from uniopsd.imports import import_from_here
+from uniopsd.learn import losses, teachers
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """The choices that turn the one training loop into a method."""
+
+    teacher: teachers.TeacherContext = teachers.untaught
+    advantage: rules.Rule = rules.grpo
+    auxiliary: losses.AuxiliaryLoss | None = None
+    student_skills: bool = False
+    policy_weight: float = 1.0
+    stale_teacher: bool = False  # scores with weights refreshed every `teacher.refresh_every`
+    shapes_spans: bool = False  # its rule reads `Rows.span`, which `teacher.span_tag` marks
+
+    @property
+    def uses_skills(self) -> bool:
+        return self.student_skills or self.teacher is teachers.skills
+
+
+METHODS = {
+    "uniopsd": Method(teachers.peer, rules.uniopsd),
+    "invvar": Method(teachers.peer, rules.invvar),
+    "frozen_rho": Method(teachers.peer, rules.frozen_rho),
+    "placebo": Method(teachers.placebo, rules.uniopsd),
+    "gigpo": Method(advantage=rules.gigpo),
+    "grpo": Method(),
+    "skill_grpo": Method(student_skills=True),
+    "opsd": Method(teachers.skills, auxiliary=losses.gated_distillation, policy_weight=0.0),
+    "grpo_opsd": Method(teachers.skills, auxiliary=losses.ungated_distillation),
+    "sdar": Method(teachers.skills, auxiliary=losses.gated_distillation),
+    "skill_sd": Method(teachers.skills, auxiliary=losses.weighted_reverse_kl),
+    "rlsd": Method(teachers.skills, rules.rlsd),
+    "stepopsd": Method(teachers.peer, rules.stepopsd, stale_teacher=True, shapes_spans=True),
+}
+
+
+def find_method(name: str) -> Method:
+    """A method of the table, or a user's as `module:attribute`."""
+    if name in METHODS:
+        return METHODS[name]
+    module, _, attribute = name.partition(":")
+    if not (module and attribute):
+        known = ", ".join(METHODS)
+        raise UserError(
+            f"Unknown method '{name}'. Choose one of {known}, or give module:attribute."
+        )
+    import_from_here()
+    try:
+        method = getattr(importlib.import_module(module), attribute)
+    except (ImportError, AttributeError) as error:
+        raise UserError(f"Cannot load the method '{name}': {error}. Check its name.") from None
+    if not isinstance(method, Method):
+        raise UserError(f"'{name}' must be a uniopsd.Method. See docs/extending.md.")
+    return method

@@ -1,0 +1,135 @@
+"""The gradient of a token mean, summed over packs, and the AdamW step that follows it."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array
+
+from uniopsd.config import OptimConfig
+from uniopsd.model.packing import Layout, Pack, pack_rows
+from uniopsd.model.scoring import score_targets
+from uniopsd.model.sharding import constrain_weights, put
+from uniopsd.model.spec import ModelSpec, Weights
+from uniopsd.records import Ids, Values
+
+Loss = Callable[[Array, Array, Any], dict[str, Array]]  # (logprobs, entropy, targets) -> terms
+
+
+class Learner(NamedTuple):
+    """The trained weights and AdamW's state."""
+
+    weights: Weights
+    first_moment: Weights
+    second_moment: Weights
+    steps: int
+
+
+class Example(NamedTuple):
+    prompt_ids: Ids
+    response_ids: Ids
+    targets: tuple[Values, ...] = ()  # as the loss takes them
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def zeros_like_trained(spec: ModelSpec) -> Weights:
+    zeros = {name: jnp.zeros(x.shape) for name, x in spec.abstract_trained().items()}
+    return constrain_weights(zeros, spec.mesh)
+
+
+def new_learner(spec: ModelSpec, weights: Weights) -> Learner:
+    return Learner(weights, zeros_like_trained(spec), zeros_like_trained(spec), 0)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1), donate_argnums=2)
+def add_gradient(
+    spec: ModelSpec,
+    loss: Loss,
+    gradient: Weights,
+    weights: Weights,
+    base: Weights,
+    pack: Pack,
+    targets: Any,
+    temperature: Array,
+    tokens: Array,
+) -> tuple[Weights, dict[str, Array]]:
+    """Adds one pack's share of a mean over `tokens`, and returns its share of each term."""
+
+    def objective(weights: Weights) -> tuple[Array, dict[str, Array]]:
+        terms = loss(*score_targets(spec, base | weights, pack, temperature), targets)
+        shares = {k: jnp.where(pack.sources >= 0, x, 0.0).sum() / tokens for k, x in terms.items()}
+        return shares["total"], shares
+
+    part, shares = jax.grad(objective, has_aux=True)(weights)
+    return constrain_weights(jax.tree.map(jnp.add, gradient, part), spec.mesh), shares
+
+
+def mean_gradient(
+    spec: ModelSpec,
+    layout: Layout,
+    loss: Loss,
+    weights: Weights,
+    base: Weights,
+    examples: Sequence[Example],
+    temperature: float = 1.0,
+) -> tuple[Weights, dict[str, float]]:
+    """The gradient of the mean loss over all response tokens, however they are packed."""
+    prompts, responses, targets = zip(*examples, strict=True)
+    scalars = np.float32(temperature), np.float32(sum(map(len, responses)))
+    gradient, shares = zeros_like_trained(spec), []
+    for batch in pack_rows(prompts, responses, layout, spec.replicas):
+        columns = [batch.spread(column) for column in zip(*targets, strict=True)]
+        inputs = put((batch.pack, jax.tree.structure(targets[0]).unflatten(columns)), spec.mesh)
+        gradient, share = add_gradient(spec, loss, gradient, weights, base, *inputs, *scalars)
+        shares.append(share)
+    shares = jax.device_get(shares)
+    return gradient, {name: sum(float(share[name]) for share in shares) for name in shares[0]}
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1), donate_argnums=2)
+def adamw(
+    spec: ModelSpec,
+    config: OptimConfig,
+    arrays: tuple[Weights, Weights, Weights],
+    gradient: Weights,
+    norm: Array,
+    steps: Array,
+    rate: Array,
+) -> tuple[Weights, ...]:
+    """One step on (weights, first moment, second moment), with the gradient clipped."""
+    weights, *moments = arrays
+    clipped = optax.tree.scale(jnp.minimum(config.max_grad_norm / (norm + 1e-6), 1), gradient)
+    adam = optax.scale_by_adam(config.beta1, config.beta2, config.epsilon)
+    direction, state = adam.update(clipped, optax.ScaleByAdamState(steps, *moments))
+    weights = {k: x - rate * (direction[k] + config.weight_decay * x) for k, x in weights.items()}
+    return tuple(constrain_weights(x, spec.mesh) for x in (weights, state.mu, state.nu))
+
+
+_norm = jax.jit(optax.tree.norm)
+
+
+def apply_gradient(
+    spec: ModelSpec,
+    config: OptimConfig,
+    learner: Learner,
+    gradient: Weights,
+    loss: float,
+    rate: float,
+) -> tuple[Learner, float]:
+    """The learner after one step, and the gradient's norm. A step that is not finite is skipped."""
+    norm = np.float32(_norm(gradient))
+    if not np.isfinite([norm, loss]).all():
+        return learner, float("nan")
+    scalars = norm, np.int32(learner.steps), np.float32(rate)
+    arrays = adamw(spec, config, learner[:3], gradient, *scalars)
+    return Learner._make([*arrays, learner.steps + 1]), float(norm)
+
+
+def learning_rate(config: OptimConfig, update: int) -> float:
+    """Warm-up advances once per update, and starts from 0."""
+    warmth = min((update - 1) / config.warmup_updates, 1) if config.warmup_updates else 1
+    return config.learning_rate * warmth

@@ -1,0 +1,186 @@
+"""One decoder for Qwen2, Qwen2.5, Qwen3, Llama and GPT-2.
+
+Weights travel between steps as a flat dict, so that checkpoints do not depend on Flax's
+internals; a jitted step wraps them in `Decoder`. The caller supplies attention, which is all that
+differs between training, prefill and decoding.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import nnx
+from jaxtyping import Array, Float, Int
+
+from uniopsd.model.architecture import Architecture
+from uniopsd.model.sharding import FEATURES, LANES, constrain
+from uniopsd.model.spec import ModelSpec
+
+Hidden = Float[Array, "lane token feature"]
+Heads = Float[Array, "lane token head dim"]
+# (state, layer, queries, keys, values) -> (state, attended); the state is a KV cache, or None.
+Attend = Callable[[Any, Any, Heads, Heads, Heads], tuple[Any, Heads]]
+
+
+@jax.custom_vjp
+def project(x: Hidden, kernel: Array) -> Hidden:
+    """x @ kernel in x's type. The kernel's gradient is summed in float32, across devices too."""
+    return x @ kernel.astype(x.dtype)
+
+
+def _project_backward(saved: tuple[Hidden, Array], grad: Hidden) -> tuple[Hidden, Array]:
+    x, kernel = saved
+    kernel_grad = jnp.einsum("lti,lto->io", x, grad, preferred_element_type=jnp.float32)
+    return jnp.einsum("lto,io->lti", grad, kernel.astype(x.dtype)), kernel_grad.astype(kernel.dtype)
+
+
+project.defvjp(lambda x, kernel: (project(x, kernel), (x, kernel)), _project_backward)
+
+
+def _param(weights: dict[str, Any], name: str) -> Any:
+    return nnx.Param(weights[name]) if name in weights else None
+
+
+class Linear(nnx.Module):
+    def __init__(self, spec: ModelSpec, weights: dict[str, Any], name: str) -> None:
+        self.kernel = _param(weights, f"{name}.kernel")
+        self.bias = _param(weights, f"{name}.bias")
+        self.lora_a = _param(weights, f"{name}.lora_a")
+        self.lora_b = _param(weights, f"{name}.lora_b")
+        self.lora_scale = spec.lora_scale
+
+    def __call__(self, x: Hidden) -> Hidden:
+        y = project(x, self.kernel[...])
+        if self.lora_a is not None:
+            y += project(project(x, self.lora_a[...]) * self.lora_scale, self.lora_b[...])
+        return y if self.bias is None else y + self.bias[...].astype(y.dtype)
+
+
+class Norm(nnx.Module):
+    """RMS norm, or layer norm where there is a bias."""
+
+    def __init__(self, spec: ModelSpec, weights: dict[str, Any], name: str) -> None:
+        self.scale = _param(weights, f"{name}.scale")
+        self.bias = _param(weights, f"{name}.bias")
+        self.epsilon = spec.architecture.norm_epsilon
+
+    def __call__(self, x: Array) -> Array:
+        y = x.astype(jnp.float32)
+        if self.bias is not None:
+            y -= y.mean(-1, keepdims=True)
+        y *= jax.lax.rsqrt((y * y).mean(-1, keepdims=True) + self.epsilon)
+        y = y.astype(x.dtype) * self.scale[...].astype(x.dtype)
+        return y if self.bias is None else y + self.bias[...].astype(x.dtype)
+
+
+def _rotary_frequencies(architecture: Architecture) -> np.ndarray:
+    exponents = np.arange(0, architecture.head_dim, 2) / architecture.head_dim
+    frequencies = architecture.rope_theta**-exponents
+    if architecture.rope_scaling:
+        factor, low, high, context = architecture.rope_scaling
+        kept = np.clip((context * frequencies / (2 * math.pi) - low) / (high - low), 0, 1)
+        frequencies = frequencies * (kept + (1 - kept) / factor)
+    return frequencies.astype(np.float32)
+
+
+def _rotate(x: Heads, cos: Array, sin: Array) -> Heads:
+    first, second = jnp.split(x, 2, axis=-1)
+    rotated = [first * cos - second * sin, second * cos + first * sin]
+    return jnp.concatenate(rotated, axis=-1).astype(x.dtype)
+
+
+class Block(nnx.Module):
+    def __init__(self, spec: ModelSpec, weights: dict[str, Any]) -> None:
+        self.spec = spec
+        self.attention_norm = Norm(spec, weights, "layers.attention_norm")
+        self.q, self.k, self.v, self.o = (Linear(spec, weights, f"layers.{x}") for x in "qkvo")
+        self.q_norm, self.k_norm = (Norm(spec, weights, f"layers.{x}_norm") for x in "qk")
+        self.mlp_norm = Norm(spec, weights, "layers.mlp_norm")
+        self.gate = Linear(spec, weights, "layers.gate")
+        self.up = Linear(spec, weights, "layers.up")
+        self.down = Linear(spec, weights, "layers.down")
+
+    def __call__(
+        self, x: Hidden, rotation: tuple[Array, ...], attend: Attend, state: Any, layer: Any
+    ) -> tuple[Hidden, Any]:
+        architecture, mesh = self.spec.architecture, self.spec.mesh
+        y = self.attention_norm(x)
+        q, k, v = (
+            constrain(linear(y), mesh, FEATURES).reshape(*x.shape[:2], -1, architecture.head_dim)
+            for linear in (self.q, self.k, self.v)
+        )
+        if architecture.family == "qwen3":
+            q, k = self.q_norm(q), self.k_norm(k)
+        if rotation:
+            q, k = _rotate(q, *rotation), _rotate(k, *rotation)
+        state, attended = attend(state, layer, q, k, v)
+        x += constrain(self.o(attended.reshape(*x.shape[:2], -1)), mesh, LANES)
+
+        y = self.mlp_norm(x)
+        up = constrain(self.up(y), mesh, FEATURES)
+        if architecture.family == "gpt2":
+            y = jax.nn.gelu(up, approximate=True)
+        else:
+            y = jax.nn.silu(constrain(self.gate(y), mesh, FEATURES)) * up
+        return x + constrain(self.down(y), mesh, LANES), state
+
+
+def unstack(weights: dict[str, Any]) -> dict[str, Any]:
+    """Each layer's weights as arrays of their own, which a CPU can use without copying them."""
+    return {name: tuple(x) if name.startswith("layers.") else x for name, x in weights.items()}
+
+
+class Decoder(nnx.Module):
+    def __init__(self, spec: ModelSpec, weights: dict[str, Any]) -> None:
+        self.spec = spec
+        self.embed = _param(weights, "embed")
+        self.untied_head = _param(weights, "head")
+        self.positions = _param(weights, "positions")
+        self.norm = Norm(spec, weights, "norm")
+        stacked = {name: x for name, x in weights.items() if name.startswith("layers.")}
+        self.layers: Any
+        if spec.unroll:
+            each = zip(*unstack(stacked).values(), strict=True)
+            self.layers = nnx.List(Block(spec, dict(zip(stacked, x, strict=True))) for x in each)
+        else:
+            self.layers = Block(spec, stacked)
+
+    @property
+    def head(self) -> Float[Array, "vocab feature"]:
+        return (self.embed if self.untied_head is None else self.untied_head)[...]
+
+    def __call__(
+        self,
+        tokens: Int[Array, "lane token"],
+        positions: Int[Array, "lane token"],
+        attend: Attend,
+        state: Any = None,
+    ) -> tuple[Hidden, Any]:
+        """The final hidden states, and attention's state."""
+        spec, rotation = self.spec, ()
+        x = self.embed[...][tokens].astype(spec.dtype)
+        if self.positions is not None:
+            x += self.positions[...][positions].astype(spec.dtype)
+        else:
+            angles = positions[..., None, None] * _rotary_frequencies(spec.architecture)
+            # Without the barrier XLA recomputes these for every head.
+            rotation = jax.lax.optimization_barrier((jnp.cos(angles), jnp.sin(angles)))
+
+        def step(carry: tuple[Hidden, Any], indexed: tuple[Any, Block]) -> tuple[Any, None]:
+            (x, state), (layer, block) = carry, indexed
+            return block(x, rotation, attend, state, layer), None
+
+        if spec.remat:
+            step = jax.checkpoint(step, prevent_cse=spec.unroll)
+        carry = constrain(x, spec.mesh, LANES), state
+        if spec.unroll:
+            for indexed in enumerate(self.layers):
+                carry, _ = step(carry, indexed)
+        else:
+            carry, _ = jax.lax.scan(
+                step, carry, (jnp.arange(spec.architecture.layers), self.layers)
+            )
+        return self.norm(carry[0]), carry[1]

@@ -1,0 +1,181 @@
+"""Packs rows into lanes of a few fixed shapes, with every shared prefix stored once.
+
+A lane holds prefix trees in depth-first order, so token j is an ancestor of token i exactly when
+j <= i < ends[j]. That one comparison is the attention mask.
+"""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from uniopsd.records import Ids
+
+_OPEN_LANES = 8  # how far back a row looks for a gap to fill
+_TILE = 128  # attention kernels work on tiles of this many tokens
+
+
+class Pack(NamedTuple):
+    """int32 arrays of [lane, token]."""
+
+    tokens: Any
+    positions: Any
+    ends: Any
+    paths: Any  # for fused kernels: each row's token indices, row after row, then -1
+    sources: Any  # the index of the token that predicts each target, then -1
+    targets: Any  # the response tokens
+
+
+def _tiled(tokens: int) -> int:
+    return -(-tokens // _TILE) * _TILE if tokens > _TILE else 1 << (tokens - 1).bit_length()
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Which shapes packs may take."""
+
+    tokens: int  # per replica
+    lane_tokens: int
+    sizes: int
+    longest: int  # no row is longer
+    share_prefixes: bool = True
+    fused: bool = False
+
+    def shapes(self, row_tokens: int) -> list[tuple[int, int]]:
+        """The (lanes per replica, width) that hold a row of this length, smallest first."""
+        width = _tiled(min(self.lane_tokens, self.tokens))
+        while width < row_tokens:
+            width = min(2 * width, _tiled(max(self.longest, row_tokens)))
+        budget = max(self.tokens // width, 1) * width
+        parts = (max(budget * part // self.sizes, 1) for part in range(1, self.sizes + 1))
+        return sorted({(max(part // width, 1), min(_tiled(part), width)) for part in parts})
+
+    def path_width(self, width: int) -> int:
+        """Fused kernels see rows written out in full, so their lanes get a quarter more room."""
+        return _tiled(width + width // 4 * self.share_prefixes) if self.fused else 0
+
+
+@dataclasses.dataclass
+class _Lane:
+    width: int
+    layout: Layout
+    rows: list[tuple[int, Ids]] = dataclasses.field(default_factory=list)  # (row, its path)
+    last: Ids = dataclasses.field(default_factory=lambda: np.zeros(0, np.int32))
+    used: int = 0
+    written_out: int = 0
+    targets: int = 0
+
+    def add(self, row: int, tokens: Ids, targets: int) -> bool:
+        """Takes the row if there is room for what it does not share with the one before."""
+        shared = min(len(tokens), len(self.last)) * self.layout.share_prefixes
+        if shared and (differs := tokens[:shared] != self.last[:shared]).any():
+            shared = int(differs.argmax())
+        used, written_out = self.used + len(tokens) - shared, self.written_out + len(tokens)
+        if max(used, self.targets + targets) > self.width:
+            return False
+        if self.layout.fused and written_out > self.layout.path_width(self.width):
+            return False
+        path = np.arange(self.used - shared, used, dtype=np.int32)
+        if shared:
+            path[:shared] = self.rows[-1][1][:shared]
+        self.rows.append((row, path))
+        self.last, self.used, self.written_out = tokens, used, written_out
+        self.targets += targets
+        return True
+
+
+class Place(NamedTuple):
+    row: int
+    lane: int
+    path: Ids  # where the row's tokens lie in the lane
+    targets: slice  # where its response lies among the lane's targets
+
+
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    """A pack, and where its rows are."""
+
+    pack: Pack
+    places: list[Place]
+
+    def spread(self, values: Sequence[np.ndarray]) -> np.ndarray:
+        """Each row's values, one per response token, laid out like the targets."""
+        laid_out = np.zeros(self.pack.targets.shape, np.float32)
+        for place in self.places:
+            laid_out[place.lane, place.targets] = values[place.row]
+        return laid_out
+
+
+class _Packer:
+    def __init__(self, prompts: Sequence[Ids], responses: Sequence[Ids], layout: Layout) -> None:
+        self.responses, self.layout = responses, layout
+        # A row's last token predicts nothing, so it is never an input.
+        self.inputs = [np.concatenate(pair)[:-1] for pair in zip(prompts, responses, strict=True)]
+
+    def fill(self, rows: Sequence[int], width: int) -> list[_Lane]:
+        lanes: list[_Lane] = []
+        recent: list[_Lane] = []
+        for row in sorted(rows, key=lambda row: self.inputs[row].tobytes()):
+            entry = row, self.inputs[row], len(self.responses[row])
+            # The lane of the row before comes first: sorting made it the likeliest to share.
+            if not (lane := next((lane for lane in recent if lane.add(*entry)), None)):
+                lanes.append(lane := _Lane(width, self.layout))
+                lane.add(*entry)
+            recent = [lane, *(x for x in recent if x is not lane)][:_OPEN_LANES]
+        return lanes
+
+    def batch(self, pools: Sequence[Sequence[_Lane]], height: int, width: int) -> Batch:
+        shape = len(pools) * height, width
+        tokens, positions, targets = np.zeros((3, *shape), np.int32)
+        ends = np.tile(np.arange(1, width + 1, dtype=np.int32), (shape[0], 1))
+        sources = np.full(shape, -1, np.int32)
+        paths = np.full((shape[0], self.layout.path_width(width)), -1, np.int32)
+        places = []
+        for pool, lanes in enumerate(pools):
+            for index, lane in enumerate(lanes, pool * height):
+                start = end = 0
+                for row, path in lane.rows:
+                    end, count = max(end, path.max(initial=-1) + 1), len(self.responses[row])
+                    place = Place(row, index, path, slice(start, start := start + count))
+                    tokens[index, path], ends[index, path] = self.inputs[row], end
+                    positions[index, path] = np.arange(len(path))
+                    sources[index, place.targets] = path[len(path) - count :]
+                    targets[index, place.targets] = self.responses[row]
+                    places.append(place)
+                if self.layout.fused:
+                    paths[index, : lane.written_out] = np.concatenate([p for _, p in lane.rows])
+        return Batch(Pack(tokens, positions, ends, paths, sources, targets), places)
+
+
+def pack_rows(
+    prompts: Sequence[Ids],
+    responses: Sequence[Ids],
+    layout: Layout,
+    replicas: int,
+    replica_of: Sequence[int] | None = None,
+) -> Iterator[Batch]:
+    """Full packs, then the smallest that holds the rest. `replica_of` pins rows to replicas."""
+    if not len(prompts):
+        return
+    packer = _Packer(prompts, responses, layout)
+    pools = [list(range(len(prompts)))]
+    if replica_of is not None:
+        pools = [[row for row in pools[0] if replica_of[row] == i] for i in range(replicas)]
+    *smaller, (lanes, width) = layout.shapes(max(map(len, packer.inputs)))
+    spread = replicas // len(pools)
+    filled, height = [packer.fill(rows, width) for rows in pools], lanes * spread
+    while max(map(len, filled)) > height:
+        yield packer.batch([pool[:height] for pool in filled], height, width)
+        filled = [pool[height:] for pool in filled]
+
+    pools = [[row for lane in pool for row, _ in lane.rows] for pool in filled]
+    longest = max(len(packer.inputs[row]) for rows in pools for row in rows)
+    used = max(sum(lane.used for lane in pool) for pool in filled)
+    for lanes, narrower in smaller:
+        if longest <= narrower and used <= lanes * spread * narrower:
+            refilled = filled if narrower == width else [packer.fill(x, narrower) for x in pools]
+            if max(map(len, refilled)) <= lanes * spread:
+                filled, height, width = refilled, lanes * spread, narrower
+                break
+    yield packer.batch(filled, height, width)

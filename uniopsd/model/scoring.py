@@ -1,0 +1,109 @@
+"""Log-probabilities and entropies of response tokens. Logits exist only a chunk at a time."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from uniopsd.model.attention import MASKED, dot, packed_attention
+from uniopsd.model.decoder import Decoder, Hidden
+from uniopsd.model.packing import Pack
+from uniopsd.model.sharding import LANES, constrain, constrain_weights
+from uniopsd.model.spec import ModelSpec, Weights
+
+PerTarget = Float[Array, "lane token"]
+
+
+def logits(spec: ModelSpec, hidden: Hidden, head: Array, temperature: Any) -> Array:
+    """Float32 logits over the temperature, with the vocabulary's padding masked."""
+    values = dot("ltd,vd->ltv", hidden, head) / temperature
+    if spec.real_tokens < len(head):
+        values = jnp.where(jnp.arange(len(head)) < spec.real_tokens, values, MASKED)
+    return values
+
+
+def _over_chunks(spec: ModelSpec, pack: Pack, visit: Any, carry: Any) -> Any:
+    """Folds `visit(carry, read, write)` over the chunks that hold a target in some lane."""
+    lanes, width = pack.targets.shape
+    size = math.gcd(
+        width, 1 << (max(spec.head_tokens * spec.replicas // lanes, 1).bit_length() - 1)
+    )
+
+    def body(chunk: Array, carry: Any) -> Any:
+        return visit(
+            carry,
+            lambda x: jax.lax.dynamic_slice_in_dim(x, chunk * size, size, axis=1),
+            lambda x, part: jax.lax.dynamic_update_slice_in_dim(x, part, chunk * size, axis=1),
+        )
+
+    return jax.lax.fori_loop(0, -(-(pack.sources >= 0).sum(1).max() // size), body, carry)
+
+
+def _gathered_head(spec: ModelSpec, head: Array) -> Array:
+    return constrain_weights({"head": head.astype(spec.dtype)}, spec.mesh, gathered=True)["head"]
+
+
+def _head_forward(
+    spec: ModelSpec, hidden: Hidden, head: Array, pack: Pack, temperature: Any
+) -> tuple[tuple[PerTarget, PerTarget], Any]:
+    gathered = _gathered_head(spec, head)
+
+    def visit(carry: Any, read: Any, write: Any) -> Any:
+        values = logits(spec, read(hidden), gathered, temperature)
+        peak = values.max(-1)
+        shifted = values - peak[..., None]
+        weights = jnp.exp(shifted)
+        total = weights.sum(-1)
+        chosen = jnp.take_along_axis(values, read(pack.targets)[..., None], -1)[..., 0] - peak
+        entropy = jnp.log(total) - (weights * shifted).sum(-1) / total
+        return tuple(map(write, carry, (chosen - jnp.log(total), entropy, peak + jnp.log(total))))
+
+    zeros = constrain(jnp.zeros(pack.targets.shape), spec.mesh, LANES)
+    logprobs, entropy, log_total = _over_chunks(spec, pack, visit, (zeros,) * 3)
+    return (logprobs, entropy), (hidden, head, pack, temperature, entropy, log_total)
+
+
+def _head_backward(spec: ModelSpec, saved: Any, grads: tuple[PerTarget, PerTarget]) -> Any:
+    hidden, head, pack, temperature, entropy, log_total = saved
+    gathered = _gathered_head(spec, head)
+
+    def visit(carry: Any, read: Any, write: Any) -> Any:
+        target, of_logprob, of_entropy, chunk_entropy, chunk_total = (
+            read(x)[..., None] for x in (pack.targets, *grads, entropy, log_total)
+        )
+        logprobs = logits(spec, read(hidden), gathered, temperature) - chunk_total
+        slopes = jnp.where(jnp.arange(len(head)) == target, of_logprob, 0.0)
+        slopes -= jnp.exp(logprobs) * (of_logprob + of_entropy * (logprobs + chunk_entropy))
+        slopes = (slopes / temperature).astype(hidden.dtype)
+        head_grad = {"head": carry[1] + dot("ltv,ltd->vd", slopes, read(hidden))}
+        return write(carry[0], slopes @ gathered), constrain_weights(head_grad, spec.mesh)["head"]
+
+    start = jnp.zeros_like(hidden), jnp.zeros(head.shape)
+    hidden_grad, head_grad = _over_chunks(spec, pack, visit, start)
+    return hidden_grad, head_grad.astype(head.dtype), None, None
+
+
+# The number of chunks is known only at run time, and JAX cannot differentiate such a loop.
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _head(spec: ModelSpec, hidden: Hidden, head: Array, pack: Pack, temperature: Any) -> Any:
+    return _head_forward(spec, hidden, head, pack, temperature)[0]
+
+
+_head.defvjp(_head_forward, _head_backward)
+
+
+def score_targets(
+    spec: ModelSpec, weights: Weights, pack: Pack, temperature: Any
+) -> tuple[PerTarget, PerTarget]:
+    """Each target's log-probability, and the entropy of the distribution that it came from."""
+    decoder = Decoder(spec, weights)
+    hidden, _ = decoder(
+        pack.tokens,
+        pack.positions,
+        lambda state, _, q, k, v: (state, packed_attention(spec, q, k, v, pack)),
+    )
+    hidden = jax.vmap(lambda x, index: x[index])(hidden, jnp.maximum(pack.sources, 0))
+    return _head(spec, constrain(hidden, spec.mesh, LANES), decoder.head, pack, temperature)

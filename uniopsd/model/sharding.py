@@ -1,0 +1,102 @@
+"""The (fsdp, tensor) mesh, and the one table that places every weight on it."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from uniopsd.errors import UserError
+from uniopsd.model.architecture import Architecture
+
+FSDP, TENSOR = "fsdp", "tensor"
+
+# The mesh axis of a weight's trailing dimensions. A weight that is not listed is replicated.
+WEIGHT_AXES: dict[str, tuple[str | None, ...]] = {
+    "embed": (TENSOR, FSDP),
+    "head": (TENSOR, FSDP),
+    "positions": (None, FSDP),
+    **{f"layers.{name}.kernel": (FSDP, TENSOR) for name in ("q", "k", "v", "gate", "up")},
+    **{f"layers.{name}.bias": (TENSOR,) for name in ("q", "k", "v", "gate", "up")},
+    **{f"layers.{name}.kernel": (TENSOR, FSDP) for name in ("o", "down")},
+}
+
+# Activations are [lane, token, feature]; lanes are divided among the replicas on `fsdp`.
+LANES = PartitionSpec(FSDP)
+FEATURES = PartitionSpec(FSDP, None, TENSOR)
+
+
+def make_mesh(fsdp: int, tensor: int, devices: Sequence[Any] | None = None) -> Mesh:
+    """A mesh of the first devices. `fsdp` 0 takes all that the tensor axis leaves."""
+    devices = sorted(devices or jax.devices(), key=lambda device: device.process_index)
+    fsdp = fsdp or max(len(devices) // tensor, 1)
+    if fsdp * tensor > len(devices):
+        raise UserError(
+            f"mesh.fsdp={fsdp} by mesh.tensor={tensor} needs {fsdp * tensor} devices, and there "
+            f"are {len(devices)}. Lower them; mesh.fsdp=0 uses the devices that are there."
+        )
+    hosts = jax.process_count()
+    if hosts > 1 and (fsdp * tensor < len(devices) or fsdp % hosts):
+        raise UserError(
+            f"On {hosts} hosts the mesh must use all {len(devices)} devices, and mesh.tensor must "
+            "divide the devices of one host. Set mesh.fsdp=0, and lower mesh.tensor if need be."
+        )
+    return Mesh(np.array(devices[: fsdp * tensor]).reshape(fsdp, tensor), (FSDP, TENSOR))
+
+
+def check_tensor_axis(architecture: Architecture, mesh: Mesh) -> None:
+    tensor = mesh.shape[TENSOR]
+    if architecture.kv_heads % tensor or architecture.mlp_width % tensor:
+        raise UserError(
+            f"mesh.tensor={tensor} must divide the model's {architecture.kv_heads} KV heads and "
+            f"its MLP width of {architecture.mlp_width}. Lower it, and give the devices to mesh.fsdp."
+        )
+
+
+def weight_sharding(
+    name: str, shape: Sequence[int], mesh: Mesh, gathered: bool = False
+) -> NamedSharding:
+    """Where a weight lives. `gathered` is the layout for decoding: whole on every replica."""
+    axes = WEIGHT_AXES.get(name, ())
+    axes = (None,) * (len(shape) - len(axes)) + axes
+    kept = [
+        axis if axis and size % mesh.shape[axis] == 0 and not (gathered and axis == FSDP) else None
+        for axis, size in zip(axes, shape, strict=True)
+    ]
+    return NamedSharding(mesh, PartitionSpec(*kept))
+
+
+def constrain(tree: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
+    return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, spec))
+
+
+def constrain_weights(
+    weights: dict[str, Any], mesh: Mesh, gathered: bool = False
+) -> dict[str, Any]:
+    return {
+        name: jax.lax.with_sharding_constraint(x, weight_sharding(name, x.shape, mesh, gathered))
+        for name, x in weights.items()
+    }
+
+
+def put(tree: Any, mesh: Mesh, spec: PartitionSpec = LANES) -> Any:
+    """Places NumPy arrays, which every host of the mesh holds alike."""
+    sharding = NamedSharding(mesh, spec)
+    if sharding.is_fully_addressable:
+        return jax.device_put(tree, sharding)
+    return jax.tree.map(
+        lambda x: jax.make_array_from_callback(np.shape(x), sharding, np.asarray(x).__getitem__),
+        tree,
+    )
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _replicated(tree: Any, mesh: Mesh) -> Any:
+    return constrain(tree, mesh, PartitionSpec())
+
+
+def fetch(tree: Any, mesh: Mesh) -> Any:
+    """Whole NumPy arrays, on every host."""
+    return jax.device_get(_replicated(tree, mesh) if mesh.is_multi_process else tree)

@@ -1,0 +1,93 @@
+"""The records that cross folders: episodes, and the rows made of them."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+Ids = np.ndarray  # int32, one per token
+Values = np.ndarray  # float32, one per response token
+
+
+@dataclasses.dataclass(slots=True)
+class Turn:
+    """One prompt, the response sampled for it, and what the environment made of that."""
+
+    prompt: str  # the user message that the model saw
+    prompt_ids: Ids
+    shortened: bool
+    anchor: str
+    response: str
+    response_ids: Ids
+    logprobs: Values  # as the sampler computed them
+    action: str = ""
+    valid: bool = True
+    reward: float = 0.0
+
+
+@dataclasses.dataclass(slots=True)
+class Episode:
+    """One attempt at a task. It is also the order to play one, before it has turns."""
+
+    task: str
+    group: str  # the task's id, made unique where an update draws a task twice
+    number: int  # within the group
+    seed: list[int]  # with group, number, turn and position, all that sampling depends on
+    opening: Sequence[str] = ()  # responses replayed before the model takes over
+    turns: list[Turn] = dataclasses.field(default_factory=list)
+    won: bool = False
+    score: float | None = None
+    category: str | None = None
+    skill_hint: str | None = None
+
+    @property
+    def total_reward(self) -> float:
+        return sum(turn.reward for turn in self.turns)
+
+    @property
+    def actions(self) -> list[str]:
+        return [turn.action for turn in self.turns if turn.action]
+
+    def to_json(self) -> dict[str, Any]:
+        fields = dataclasses.asdict(self)
+        for turn in fields["turns"]:
+            turn.update({name: turn[name].tolist() for name in _ARRAYS})
+        return fields
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> "Episode":
+        turns = [
+            Turn(**turn | {name: np.array(turn[name], kind) for name, kind in _ARRAYS.items()})
+            for turn in fields["turns"]
+        ]
+        return cls(**fields | {"turns": turns})
+
+
+_ARRAYS = {"prompt_ids": np.int32, "response_ids": np.int32, "logprobs": np.float32}
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class Row:
+    """One response, with the returns and the anchor that its credit comes from."""
+
+    episode: Episode
+    index: int
+    anchor: str
+    episode_return: float  # e_k
+    step_return: float  # R_k
+
+    @property
+    def turn(self) -> Turn:
+        return self.episode.turns[self.index]
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class Scores:
+    """What the frozen models make of one row's response."""
+
+    behaviour: Values
+    reference: Values
+    gaps: Values  # teacher minus behaviour; exactly 0 where the row is untaught
+    teacher_prefix: str
+    teacher_prompt_ids: Ids | None

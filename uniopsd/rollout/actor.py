@@ -1,0 +1,93 @@
+"""An actor plays many episodes' environments. Run as a module, it is a worker process."""
+
+import contextlib
+import ctypes
+import itertools
+import json
+import os
+import signal
+import socket
+import sys
+import threading
+import time
+import traceback
+from typing import Any
+
+from uniopsd.config import EnvConfig
+from uniopsd.errors import UserError
+from uniopsd.rollout.environment import Environment
+
+# {"episode": id, "task": id to reset to, or None, "responses": [...], "shorter": bool}
+Command = dict[str, Any]
+_MOST_SHORTER_PROMPTS = 256
+
+
+class Actor:
+    def __init__(self, config: EnvConfig) -> None:
+        self.config = config
+        self.playing: dict[int, Environment] = {}
+        self.idle: list[Environment] = []
+
+    def answer(self, commands: list[Command]) -> dict[str, Any]:
+        """{"results": [...]}, or the "refusal" or "failure" that stopped them."""
+        try:
+            self._prefetch(commands)
+            return {"results": [self._run(command) for command in commands]}
+        except UserError as error:
+            return {"refusal": str(error)}
+        except Exception as error:  # The pool recovers: it replays the episodes in a new actor.
+            where = traceback.extract_tb(error.__traceback__)[-1]
+            return {"failure": f"{error!r} at {where.filename}, line {where.lineno}"}
+
+    def _prefetch(self, commands: list[Command]) -> None:
+        steps = [c for c in commands if c["task"] is None and c["responses"]]
+        if steps and (prefetch := self.playing[steps[0]["episode"]].optional("prefetch")):
+            prefetch([(self.playing[c["episode"]].env.unwrapped, c["responses"][0]) for c in steps])
+
+    def _run(self, command: Command) -> Any:
+        episode = command["episode"]
+        if episode not in self.playing:
+            self.playing[episode] = self.idle.pop() if self.idle else Environment(self.config)
+        environment = self.playing[episode]
+        if command["task"] is not None:
+            step = environment.reset(command["task"])
+        for response in command["responses"]:
+            if (step := environment.step(response)).done:
+                self.idle.append(self.playing.pop(episode))
+                break
+        if command["shorter"]:
+            prompts = (environment.optional("shorter_prompts") or tuple)()
+            return list(itertools.islice(prompts, _MOST_SHORTER_PROMPTS))
+        return vars(step) | {"admissible": None}
+
+    def close(self) -> None:
+        for environment in (*self.playing.values(), *self.idle):
+            environment.env.close()
+
+
+def _die_with(parent: int) -> None:
+    """Ends this process with the trainer, even while an environment hangs."""
+    with contextlib.suppress(OSError, AttributeError):
+        ctypes.CDLL(None).prctl(1, signal.SIGKILL)  # Linux's PR_SET_PDEATHSIG needs no GIL.
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _serve(descriptor: int, parent: int, config: EnvConfig) -> None:
+    _die_with(parent)
+    # A scheduler signals the whole job, and the trainer needs its workers while it stops.
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    actor = Actor(config)
+    with contextlib.suppress(ConnectionError), socket.socket(fileno=descriptor) as channel:
+        for line in channel.makefile("rb"):
+            channel.sendall(json.dumps(actor.answer(json.loads(line))).encode() + b"\n")
+    actor.close()
+
+
+if __name__ == "__main__":
+    _serve(int(sys.argv[1]), int(sys.argv[2]), EnvConfig(**json.loads(sys.argv[3])))

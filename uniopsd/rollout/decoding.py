@@ -1,0 +1,111 @@
+"""The sampler's jitted steps: take a snapshot, prefill prompts, decode a burst of tokens."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, UInt32
+
+from uniopsd.model.attention import MASKED, packed_attention
+from uniopsd.model.decoder import Decoder, unstack
+from uniopsd.model.kv_cache import Cache, PerRequest, extend_and_attend, store_prompts
+from uniopsd.model.packing import Pack
+from uniopsd.model.scoring import logits
+from uniopsd.model.sharding import LANES, constrain, constrain_weights
+from uniopsd.model.spec import ModelSpec, Weights
+
+
+class Progress(NamedTuple):
+    """Where each request stands. One that has produced its limit is idle."""
+
+    slot: PerRequest
+    token: PerRequest  # the newest, which is not yet in the cache
+    length: PerRequest  # with the newest token
+    produced: PerRequest
+    limit: PerRequest
+    key: UInt32[Array, "replica request 2"]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def take_snapshot(spec: ModelSpec, weights: Weights) -> dict[str, Any]:
+    """The weights in the compute type, gathered once so that no decode step moves any."""
+    cast = constrain_weights({k: x.astype(spec.dtype) for k, x in weights.items()}, spec.mesh)
+    gathered = constrain_weights(cast, spec.mesh, gathered=True)
+    return unstack(gathered) if spec.unroll else gathered
+
+
+@functools.partial(jax.jit, static_argnums=0, donate_argnums=2)
+def prefill(
+    spec: ModelSpec, snapshot: Weights, cache: Cache, pack: Pack, slots: PerRequest, sources: Array
+) -> Cache:
+    """Caches packed prompts. Each prompt's last token is left to the first decode step."""
+
+    def attend(cache: Cache, layer: Any, q: Array, k: Array, v: Array) -> tuple[Cache, Array]:
+        cache = store_prompts(spec, cache, layer, k, v, slots, sources)
+        return cache, packed_attention(spec, q, k, v, pack)
+
+    return Decoder(spec, snapshot)(pack.tokens, pack.positions, attend, cache)[1]
+
+
+def draw(values: Float[Array, "vocab"], key: Array, noise: Array) -> tuple[Array, Array]:
+    """A token from softmax(values), or the likeliest if `noise` is 0, and its log-probability.
+
+    Gumbel noise picks a block of the vocabulary and then a token in it. That is exact, takes 2√V
+    random numbers instead of V, and unlike a cumulative sum is not swayed by rounding.
+    """
+    size = 1 << (math.isqrt(len(values)).bit_length() - 1)
+    blocks = jnp.pad(values, (0, -len(values) % size), constant_values=MASKED).reshape(-1, size)
+    gumbel = noise * jax.random.gumbel(key, (len(blocks) + size,))
+    masses = jax.nn.logsumexp(blocks, axis=1)
+    block = jnp.argmax(jnp.where(noise > 0, masses, blocks.max(1)) + gumbel[size:])
+    token = block * size + jnp.argmax(blocks[block] + gumbel[:size])
+    return token, values[token] - jax.nn.logsumexp(masses)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2), donate_argnums=4)
+def decode(
+    spec: ModelSpec,
+    steps: int,
+    end_tokens: tuple[int, ...],
+    snapshot: Weights,
+    cache: Cache,
+    progress: Progress,
+    temperature: Array,
+) -> tuple[Cache, Array, Array]:
+    """Up to `steps` more tokens of each request (-1 after its end), and their log-probabilities."""
+    decoder = Decoder(spec, snapshot)
+    noise = (temperature > 0).astype(jnp.float32)
+
+    def sample(values: Array, key: Array, position: Array) -> tuple[Array, Array]:
+        key = jax.random.wrap_key_data(key, impl="threefry2x32")
+        return draw(values, jax.random.fold_in(key, position), noise)
+
+    def step(carry: Any) -> Any:
+        index, cache, at, tokens, logprobs = carry
+        live = at.produced < at.limit
+        lengths = jnp.where(live, at.length, 0)
+        hidden, cache = decoder(
+            at.token,
+            jnp.maximum(lengths - 1, 0),
+            lambda cache, layer, *qkv: extend_and_attend(spec, cache, layer, qkv, at.slot, lengths),
+            cache,
+        )
+        values = logits(spec, hidden, decoder.head, jnp.where(temperature > 0, temperature, 1.0))
+        values = constrain(values, spec.mesh, LANES)
+        token, logprob = jax.vmap(jax.vmap(sample))(values, at.key, at.produced)
+        limit = jnp.where(jnp.isin(token, jnp.array(end_tokens, jnp.int32)), 0, at.limit)
+        at = Progress(at.slot, token, at.length + 1, at.produced + 1, limit, at.key)
+        tokens = tokens.at[..., index].set(jnp.where(live, token, -1))
+        return index + 1, cache, at, tokens, logprobs.at[..., index].set(logprob)
+
+    def unfinished(carry: Any) -> Array:
+        return (carry[0] < steps) & (carry[2].produced < carry[2].limit).any()
+
+    shape = (*progress.token.shape, steps)
+    outputs = constrain((jnp.full(shape, -1, jnp.int32), jnp.zeros(shape)), spec.mesh, LANES)
+    _, cache, _, tokens, logprobs = jax.lax.while_loop(
+        unfinished, step, (0, cache, progress, *outputs)
+    )
+    return cache, tokens, logprobs

@@ -1,0 +1,122 @@
+"""Makes an environment from the config, and holds it to the contract."""
+
+import dataclasses
+import functools
+import inspect
+import json
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium
+
+from uniopsd.config import EnvConfig
+from uniopsd.errors import UserError
+from uniopsd.imports import import_from_here
+
+_CONTRACT = "See docs/extending.md."
+
+
+@functools.cache
+def _constructor(config: EnvConfig) -> Callable[[], gymnasium.Env]:
+    import_from_here()
+    module, _, name = config.id.rpartition(":")
+    try:
+        __import__(module or "gymnasium")
+        spec = gymnasium.spec(name)
+        entry = spec.entry_point
+        creator = (
+            gymnasium.envs.registration.load_env_creator(entry) if isinstance(entry, str) else entry
+        )
+    except (ImportError, gymnasium.error.Error) as error:
+        raise UserError(
+            f"Cannot find the environment '{config.id}' ({error}). env.id is 'module:Name-v0', "
+            "where importing the module calls gymnasium.register."
+        ) from None
+    signature = inspect.signature(creator)  # type: ignore[arg-type]
+    arguments = {k: v for k, v in dataclasses.asdict(config).items() if k in signature.parameters}
+    arguments = {k: v for k, v in arguments.items() if k not in ("id", "options")}
+    arguments |= json.loads(config.options)
+    try:
+        signature.bind(**spec.kwargs | arguments)
+    except TypeError as error:
+        raise UserError(f"Cannot make '{config.id}': {error}. Mend env.options.") from None
+    return functools.partial(gymnasium.make, spec, disable_env_checker=True, **arguments)
+
+
+@dataclasses.dataclass(frozen=True)
+class Step:
+    """What an environment answers to a reset or a response."""
+
+    prompt: str
+    anchor: str
+    won: bool = False
+    reward: float = 0.0
+    done: bool = False
+    action: str = ""
+    valid: bool = True
+    score: float | None = None
+    category: str | None = None
+    skill_hint: str | None = None
+    admissible: list[str] | None = None
+
+
+class Environment:
+    """One instance, which ends its episodes at `env.max_turns` at the latest."""
+
+    def __init__(self, config: EnvConfig) -> None:
+        self.config, self.env, self.turns = config, _constructor(config)(), 0
+
+    def _broken(self, problem: str) -> UserError:
+        return UserError(f"The environment '{self.config.id}' {problem}. {_CONTRACT}")
+
+    def optional(self, method: str) -> Any:
+        """One of the contract's optional methods, or None."""
+        return self.env.get_wrapper_attr(method) if self.env.has_wrapper_attr(method) else None
+
+    def required(self, method: str) -> Any:
+        if (found := self.optional(method)) is None:
+            raise self._broken(f"has no method {method}(), which this needs")
+        return found
+
+    def tasks(self, split: str) -> list[str]:
+        tasks = list(self.required("tasks")(split))
+        if not tasks or not all(isinstance(task, str) for task in tasks):
+            raise self._broken(f"must list at least one string from tasks('{split}')")
+        return tasks
+
+    def reset(self, task: str, seed: int = 0) -> Step:
+        self.turns, result = 0, self.env.reset(seed=seed, options={"task": task})
+        if not isinstance(result, tuple) or len(result) != 2:
+            raise self._broken("must return (prompt, info) from reset()")
+        return self._checked("reset", *result, needed=("anchor",))
+
+    def step(self, response: str) -> Step:
+        self.turns, result = self.turns + 1, self.env.step(response)
+        if not isinstance(result, tuple) or len(result) != 5:
+            raise self._broken(
+                "must return (prompt, reward, terminated, truncated, info) from step()"
+            )
+        prompt, reward, terminated, truncated, info = result
+        if not isinstance(reward, numbers.Real) or not math.isfinite(reward):
+            raise self._broken(f"must give a finite number as its reward, not {reward!r}")
+        step = self._checked("step", prompt, info, needed=("anchor", "action", "valid", "won"))
+        done = bool(terminated or truncated) or self.turns >= self.config.max_turns
+        return dataclasses.replace(step, reward=float(reward), done=done)
+
+    def _checked(self, method: str, prompt: Any, info: Any, needed: tuple[str, ...]) -> Step:
+        if not isinstance(prompt, str):
+            raise self._broken(f"must return a string as the prompt from {method}()")
+        if missing := [
+            key for key in needed if not isinstance(info, dict) or info.get(key) is None
+        ]:
+            raise self._broken(f"leaves {', '.join(missing)} out of the info from {method}()")
+        given = {key: kind(info[key]) for key, kind in _INFO.items() if info.get(key) is not None}
+        return Step(prompt, **given)
+
+
+_INFO: dict[str, Any] = {
+    **dict.fromkeys(("anchor", "action", "category", "skill_hint"), str),
+    **{"won": bool, "valid": bool, "score": float, "admissible": list},
+}

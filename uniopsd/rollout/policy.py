@@ -1,0 +1,28 @@
+"""A policy apart from its weights."""
+
+import dataclasses
+
+from uniopsd.config import Config
+from uniopsd.model.packing import Layout
+from uniopsd.model.spec import ModelSpec
+from uniopsd.rollout.chat import Chat, Limits
+
+
+def batch_layout(config: Config, spec: ModelSpec, limits: Limits) -> Layout:
+    batch, fused = config.batch, spec.attention != "xla"
+    return Layout(
+        batch.tokens, batch.lane_tokens, batch.sizes, sum(limits), batch.share_prefixes, fused
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Policy:
+    """How text becomes tokens, and how tokens run through the model."""
+
+    config: Config
+    spec: ModelSpec
+    chat: Chat
+
+    @property
+    def layout(self) -> Layout:
+        return batch_layout(self.config, self.spec, self.chat.limits)

@@ -1,0 +1,183 @@
+"""Actors in worker processes. One that crashes, raises or hangs is replaced and caught up."""
+
+import contextlib
+import dataclasses
+import json
+import logging
+import os
+import select
+import signal
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from uniopsd.config import Config
+from uniopsd.errors import UserError
+from uniopsd.rollout.actor import Actor, Command
+from uniopsd.rollout.environment import Step
+
+logger = logging.getLogger(__name__)
+
+_ATTEMPTS = 3
+
+
+class _InProcess:
+    def __init__(self, config: Config) -> None:
+        self.actor = Actor(config.env)
+
+    def send(self, commands: list[Command]) -> None:
+        self.commands = commands
+
+    def receive(self, check_stop: Callable[[], None]) -> dict[str, Any]:
+        return self.actor.answer(self.commands)
+
+    def close(self) -> None:
+        self.actor.close()
+
+
+class _Worker:
+    """A fresh interpreter, which imports neither JAX nor the trainer's main script."""
+
+    def __init__(self, config: Config) -> None:
+        self.timeout = config.rollout.timeout
+        self.channel, theirs = socket.socketpair()
+        arguments = theirs.fileno(), os.getpid(), json.dumps(dataclasses.asdict(config.env))
+        with theirs:
+            self.process = subprocess.Popen(
+                [sys.executable, "-m", "uniopsd.rollout.actor", *map(str, arguments)],
+                env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+                pass_fds=[theirs.fileno()],
+                stdin=subprocess.DEVNULL,
+                stdout=2,
+                start_new_session=True,
+            )
+        self.channel.settimeout(self.timeout)
+
+    def send(self, commands: list[Command]) -> None:
+        with contextlib.suppress(OSError):  # `receive` finds out.
+            self.channel.sendall(json.dumps(commands).encode() + b"\n")
+
+    def receive(self, check_stop: Callable[[], None]) -> dict[str, Any]:
+        line, deadline = bytearray(), time.monotonic() + self.timeout
+        while not line.endswith(b"\n"):
+            check_stop()
+            if select.select([self.channel], [], [], 0.2)[0]:
+                piece = b""
+                with contextlib.suppress(OSError):
+                    piece = self.channel.recv(2**20)
+                if not piece:
+                    return {"failure": "its process died"}
+                line += piece
+            elif time.monotonic() > deadline:
+                return {"failure": f"no answer in rollout.timeout={self.timeout:g} s"}
+        return json.loads(line)
+
+    def close(self) -> None:
+        self.channel.close()
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            self.process.wait(0.5)
+        if self.process.returncode is None:
+            os.killpg(self.process.pid, signal.SIGKILL)
+            self.process.wait()
+
+
+@dataclasses.dataclass
+class _History:
+    actor: int
+    task: str
+    responses: list[str]
+    told: int | None = None  # how many responses its actor has had; None before the reset
+
+
+class Pool:
+    """`start` and `respond` queue work, `send` hands it out, and `receive` waits for all of it."""
+
+    def __init__(self, config: Config, check_stop: Callable[[], None] = lambda: None) -> None:
+        self.config, self.check_stop = config, check_stop
+        workers = min(config.rollout.workers, config.rollout.tasks, os.cpu_count() or 1)
+        self._new_actor = _Worker if workers else _InProcess
+        self._actors = [self._new_actor(config) for _ in range(max(workers, 1))]
+        self._histories: dict[int, _History] = {}
+        self._queued: list[int] = []
+        self._sent: dict[int, list[int]] = {}
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._queued or self._sent)
+
+    def start(self, episode: int, task: str, group: int, opening: Sequence[str] = ()) -> None:
+        """A group stays with one actor, which then loads its task once."""
+        self._histories[episode] = _History(group % len(self._actors), task, list(opening))
+        self._queued.append(episode)
+
+    def respond(self, episode: int, response: str) -> None:
+        self._histories[episode].responses.append(response)
+        self._queued.append(episode)
+
+    def send(self) -> None:
+        for episode in self._queued:
+            self._sent.setdefault(self._histories[episode].actor, []).append(episode)
+        self._queued = []
+        for actor, episodes in self._sent.items():
+            self._actors[actor].send([self._command(episode) for episode in episodes])
+
+    def receive(self) -> list[tuple[int, Step]]:
+        """Each episode's step, by episode and not by which actor answered first."""
+        sent, self._sent, steps = self._sent, {}, {}
+        for actor, episodes in sent.items():
+            for episode, result in zip(episodes, self._results(actor, episodes), strict=True):
+                steps[episode] = Step(**result)
+                if steps[episode].done:
+                    del self._histories[episode]
+        return sorted(steps.items())
+
+    def shorter_prompts(self, episode: int) -> list[str]:
+        """Call this between `receive` and `send`."""
+        actor = self._histories[episode].actor
+        self._actors[actor].send([self._command(episode, shorter=True)])
+        return self._results(actor, [episode], shorter=True)[0]
+
+    def _command(self, episode: int, shorter: bool = False) -> Command:
+        history = self._histories[episode]
+        task, responses = history.task if history.told is None else None, history.responses
+        responses, history.told = responses[history.told :], len(responses)
+        return {"episode": episode, "task": task, "responses": responses, "shorter": shorter}
+
+    def _answer(self, actor: int) -> dict[str, Any]:
+        answer = self._actors[actor].receive(self.check_stop)
+        if "refusal" in answer:
+            raise UserError(answer["refusal"])
+        if "failure" in answer:
+            logger.warning("An environment failed (%s). Replaying its episodes.", answer["failure"])
+            self._actors[actor].close()
+            self._actors[actor] = self._new_actor(self.config)
+            for history in self._histories.values():
+                history.told = None if history.actor == actor else history.told
+        return answer
+
+    def _results(self, actor: int, episodes: list[int], shorter: bool = False) -> list[Any]:
+        if "results" in (answer := self._answer(actor)):
+            return answer["results"]
+        # One at a time, so that a lasting fault can be pinned on its task.
+        return [self._replayed(actor, episode, shorter) for episode in episodes]
+
+    def _replayed(self, actor: int, episode: int, shorter: bool) -> Any:
+        for _ in range(_ATTEMPTS):
+            self._actors[actor].send([self._command(episode, shorter)])
+            if "results" in (answer := self._answer(actor)):
+                return answer["results"][0]
+        raise UserError(
+            f"The environment failed {_ATTEMPTS} times in a row on task "
+            f"'{self._histories[episode].task}': {answer['failure']}. Mend the environment or the "
+            "task, and run the same command again."
+        )
+
+    def __enter__(self) -> "Pool":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for actor in self._actors:
+            actor.close()

@@ -1,0 +1,41 @@
+"""Which tasks an update or an evaluation plays: a function of the seed alone, with no state."""
+
+import collections
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from uniopsd.config import Config, EvalConfig
+from uniopsd.records import Episode
+
+
+@functools.lru_cache(2)
+def _shuffled(count: int, seed: int, epoch: int) -> np.ndarray:
+    # NumPy promises that RandomState's streams never change.
+    return np.random.RandomState([seed, epoch]).permutation(count)
+
+
+def draw_tasks(tasks: Sequence[str], seed: int, start: int, count: int) -> list[str]:
+    """A stretch of the endless stream in which each pass holds every task once."""
+    places = (divmod(position, len(tasks)) for position in range(start, start + count))
+    return [tasks[_shuffled(len(tasks), seed, epoch)[index]] for epoch, index in places]
+
+
+def training_episodes(tasks: Sequence[str], config: Config, update: int) -> list[Episode]:
+    rollout, episodes = config.rollout, []
+    drawn: collections.Counter[str] = collections.Counter()
+    for task in draw_tasks(tasks, config.seed, (update - 1) * rollout.tasks, rollout.tasks):
+        drawn[task] += 1
+        group = task if drawn[task] == 1 else f"{task} ({drawn[task]})"
+        episodes += [
+            Episode(task, group, n, [config.seed, update]) for n in range(rollout.group_size)
+        ]
+    return episodes
+
+
+def evaluation_episodes(tasks: Sequence[str], config: EvalConfig) -> list[Episode]:
+    """One episode each of the same distinct tasks, at every evaluation of every run."""
+    count = min(config.episodes or len(tasks), len(tasks))
+    chosen = np.sort(_shuffled(len(tasks), config.seed, 0)[:count])
+    return [Episode(tasks[i], tasks[i], 0, [config.seed, 0]) for i in chosen]

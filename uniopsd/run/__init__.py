@@ -1,0 +1,1 @@
+"""The commands, and the folders, checkpoints and logs that they keep."""

@@ -1,0 +1,110 @@
+"""The `imitate` command: a supervised warm start, through the trainer's own gradient step."""
+
+import dataclasses
+import math
+import statistics
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from uniopsd.config import Config
+from uniopsd.errors import UserError
+from uniopsd.files import PathLike
+from uniopsd.learn.losses import imitation_loss
+from uniopsd.learn.optimiser import Example, apply_gradient, mean_gradient, new_learner
+from uniopsd.model import huggingface, source
+from uniopsd.model.scratch import describe_new_model
+from uniopsd.model.spec import Weights, new_weights
+from uniopsd.rollout.chat import Chat, cut_middle
+from uniopsd.rollout.policy import Policy
+from uniopsd.run import demonstrations, loading
+from uniopsd.run.demonstrations import Demonstration
+from uniopsd.run.export import copy_description, new_folder
+from uniopsd.run.progress import progress
+
+_WARMUP_SHARE = 0.05
+_RUN_OF_ROWS = 4  # Neighbouring rows share a prefix, which is then computed once.
+
+
+def _example(shown: Demonstration, chat: Chat) -> Example:
+    prompt = shown.prompt if chat.fits(shown.prompt) else cut_middle(shown.prompt, chat.fits)
+    prefix = shown.prefix and chat.fit_prefix(shown.prefix, prompt)
+    response = np.append(chat.encode(shown.response), np.array(chat.end_tokens[:1], np.int32))
+    return Example(chat.prompt_ids(prompt, prefix), response[: chat.limits.response])
+
+
+def _fit(
+    policy: Policy, weights: Weights, base: Weights, examples: Sequence[Example]
+) -> tuple[Weights, list[float]]:
+    config, spec = policy.config, policy.spec
+    steps, random = config.imitate.steps, np.random.RandomState(config.seed)
+    learner, losses = new_learner(spec, weights), []
+    with progress("Step", 0, steps) as advance:
+        for step in range(steps):
+            starts = random.randint(len(examples), size=-(-config.imitate.rows // _RUN_OF_ROWS))
+            rows = (starts[:, None] + np.arange(_RUN_OF_ROWS)).ravel()[: config.imitate.rows]
+            batch = [examples[row % len(examples)] for row in rows]
+            gradient, terms = mean_gradient(
+                spec, policy.layout, imitation_loss, learner.weights, base, batch
+            )
+            share = (
+                min((step + 1) / (_WARMUP_SHARE * steps), 1)
+                * (1 + math.cos(math.pi * step / steps))
+                / 2
+            )
+            rate, loss = config.imitate.learning_rate * share, terms["total"]
+            learner, norm = apply_gradient(spec, config.optim, learner, gradient, loss, rate)
+            if not math.isfinite(norm):
+                raise UserError(f"Step {step + 1} was not finite. Lower imitate.learning_rate.")
+            losses.append(loss)
+            advance(f"loss {statistics.fmean(losses[-50:]):.3f}")
+    return learner.weights, losses
+
+
+def _describe(config: Config, folder: Path, shown: Sequence[Demonstration]) -> None:
+    sizes = config.imitate
+    if sizes.scratch_layers:
+        texts = (text for x in shown for text in (x.prefix, x.prompt + "\n", x.response))
+        describe_new_model(
+            folder, texts, sizes.scratch_layers, sizes.scratch_width, sizes.scratch_vocab
+        )
+    else:
+        copy_description(source.model_folder(config.model.name, weights=False), folder, "float32")
+
+
+def imitate(config: Config, out: PathLike, episodes: str | None = None) -> dict[str, Any]:
+    """Writes a Hugging Face folder that `model.name` can point to."""
+    scratch, mesh = config.imitate.scratch_layers > 0, loading.start_jax(config)
+    if jax.process_count() > 1:
+        raise UserError(
+            "imitate runs on one host. Leave out mesh.distributed and mesh.coordinator."
+        )
+    if scratch:
+        config = dataclasses.replace(config, model=dataclasses.replace(config.model, lora_rank=0))
+    else:
+        loading.checked_spec(config, config.model.name, mesh, training=True)
+    with new_folder(out) as folder:
+        shown = (
+            demonstrations.from_file(config, episodes)
+            if episodes
+            else demonstrations.from_expert(config)
+        )
+        _describe(config, folder, shown)
+        spec = loading.checked_spec(config, str(folder), mesh, training=True)
+        policy = loading.open_policy(config, spec, folder)
+        if scratch:
+            weights, base = new_weights(policy.spec, np.uint32(config.seed)), {}
+        else:
+            weights, base = loading.starting_weights(config, policy.spec)
+        weights, losses = _fit(policy, weights, base, [_example(x, policy.chat) for x in shown])
+
+        def read(name: str) -> np.ndarray:
+            return np.asarray((base | weights)[name])
+
+        merged = huggingface.merged(spec, read, read) if base else read
+        huggingface.save_weights(folder, spec.architecture, merged, "float32")
+    summary = {"out": str(out), "rows": len(shown), "parameters": spec.architecture.parameters}
+    return summary | {"first_loss": losses[0], "loss": statistics.fmean(losses[-50:])}

@@ -1,0 +1,125 @@
+"""Writes a run's folder: its config, metrics, TensorBoard events and rows."""
+
+import contextlib
+import dataclasses
+import importlib.metadata
+import json
+import math
+import os
+import subprocess
+import time
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import filelock
+from tensorboard.compat.proto import event_pb2, summary_pb2
+from tensorboard.summary.writer.record_writer import RecordWriter
+
+import uniopsd
+from uniopsd.config import Config
+from uniopsd.errors import UserError
+from uniopsd.files import write_whole
+from uniopsd.run_folder import FORMAT_VERSION, Metrics, RunFolder
+
+_PACKAGES = "jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "transformers", "numpy"
+
+
+def _git_commit() -> str | None:
+    checkout = Path(uniopsd.__file__).parents[1]
+    if not (checkout / ".git").exists():
+        return None
+    command = ["git", "-C", str(checkout), "describe", "--always", "--dirty", "--abbrev=40"]
+    with contextlib.suppress(OSError):
+        return subprocess.run(command, capture_output=True, text=True).stdout.strip() or None
+    return None
+
+
+def defined(metrics: Mapping[str, Any]) -> Metrics:
+    """A statistic that is undefined is left out."""
+    return {k: x if type(x) is int else float(x) for k, x in metrics.items() if math.isfinite(x)}
+
+
+def _lines(records: Iterable[Mapping[str, Any]]) -> str:
+    return "".join(json.dumps(record) + "\n" for record in records)
+
+
+class Journal:
+    """The only writer of its folder, which it locks."""
+
+    def __init__(self, folder: RunFolder) -> None:
+        self.folder, self._metrics = folder, folder.path / "metrics.jsonl"
+        self._lock = filelock.FileLock(folder.path / ".lock", blocking=False)
+
+    @contextlib.contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise UserError(
+                f"Cannot write in {self.folder.path}: {error.strerror}. Free some space or choose "
+                "another --workdir, and run the command again."
+            ) from None
+
+    def lock(self) -> None:
+        with self._writing():
+            self.folder.path.mkdir(parents=True, exist_ok=True)
+            try:
+                self._lock.acquire()
+            except filelock.Timeout:
+                raise UserError(
+                    f"Another trainer is using {self.folder.path}. Stop it, or choose another "
+                    "--workdir."
+                ) from None
+
+    def unlock(self) -> None:
+        self._lock.release()
+
+    def describe(self, config: Config, environment: Mapping[str, Any]) -> None:
+        versions = {name: importlib.metadata.version(name) for name in _PACKAGES}
+        provenance = {
+            "versions": {"uniopsd": uniopsd.__version__, **versions},
+            "git_commit": _git_commit(),
+            "environment": environment,
+        }
+        record = {"format_version": FORMAT_VERSION, **dataclasses.asdict(config)}
+        text = json.dumps(record | {"provenance": provenance}, indent=2)
+        write_whole(self.folder.path / "config.json", text + "\n")
+
+    def rewind(self, update: int) -> None:
+        """Forgets all that came after `update`, so that nothing is logged twice."""
+        kept = [line for line in self.folder.metrics() if line["update"] <= update]
+        write_whole(self._metrics, _lines(kept or [{"update": 0}]))
+        with self._writing():
+            for path in self.folder.row_files():
+                if path > self.folder.rows(update):
+                    path.unlink()
+            (events := self.folder.path / "tensorboard").mkdir(exist_ok=True)
+            for path in events.glob("events.out.tfevents.*.uniopsd"):
+                path.unlink()
+            self._events = events / f"events.out.tfevents.{time.time_ns()}.uniopsd"
+            self._add_events(kept)
+
+    def _add_events(self, lines: Iterable[Metrics]) -> None:
+        with self._events.open("ab") as stream:
+            for line in lines:
+                values = [{"tag": k, "simple_value": x} for k, x in line.items() if k != "update"]
+                summary = summary_pb2.Summary(value=values)
+                event = event_pb2.Event(wall_time=time.time(), step=line["update"], summary=summary)
+                RecordWriter(stream).write(event.SerializeToString())
+
+    def add_update(self, line: Metrics) -> None:
+        with self._writing(), self._metrics.open("a") as stream:
+            stream.write(_lines([line]))
+            stream.flush()
+            os.fsync(stream.fileno())
+            self._add_events([line])
+
+    def add_to_last_update(self, metrics: Metrics) -> None:
+        *earlier, last = self.folder.metrics()
+        write_whole(self._metrics, _lines([*earlier, last | metrics]))
+        with self._writing():
+            self._add_events([{"update": last["update"], **metrics}])
+
+    def write_rows(self, update: int, rows: Iterable[Mapping[str, Any]]) -> None:
+        write_whole(self.folder.rows(update), _lines(rows))

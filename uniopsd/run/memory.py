@@ -1,0 +1,53 @@
+"""A quick count of the memory that a run must have. `plan` gives the compiler's full account."""
+
+import math
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import psutil
+
+from uniopsd.errors import UserError
+from uniopsd.model.sharding import TENSOR
+from uniopsd.model.spec import ModelSpec
+
+
+def device_memory(spec: ModelSpec) -> int:
+    """Bytes per device. Devices simulated on a CPU share their host's memory."""
+    devices = spec.mesh.local_devices
+    if limit := (devices[0].memory_stats() or {}).get("bytes_limit"):
+        return limit
+    total = psutil.virtual_memory().total
+    for file in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        if Path(file).exists() and (text := Path(file).read_text().strip()).isdigit():
+            total = min(total, int(text))
+    return total // len(devices)
+
+
+def weight_bytes(spec: ModelSpec, training: bool) -> int:
+    """Bytes per device in copies of the weights, in the phase that holds most."""
+    frozen = spec.architecture.parameters * jnp.dtype(spec.dtype).itemsize
+    trained = 4 * sum(math.prod(x.shape) for x in jax.tree.leaves(spec.abstract_trained()))
+    devices, snapshot = spec.mesh.size, frozen // spec.mesh.shape[TENSOR]
+    if not training:
+        return (trained + frozen * bool(spec.lora_rank)) // devices + snapshot
+    # Weights, two moments and the reference stay; then comes the snapshot, or a gradient and a sum.
+    return (3 * trained + frozen) // devices + max(snapshot, 2 * trained // devices)
+
+
+def activation_bytes(spec: ModelSpec, tokens: int) -> int:
+    """Roughly what a backward pass over `tokens` keeps per device without rematerialisation."""
+    model = spec.architecture
+    per_layer = 16 * model.width + 6 * model.mlp_width // spec.mesh.shape[TENSOR]
+    return tokens * model.layers * per_layer * jnp.dtype(spec.dtype).itemsize
+
+
+def check_memory(spec: ModelSpec, name: str, training: bool) -> None:
+    needed, available = weight_bytes(spec, training), device_memory(spec)
+    if needed > available:
+        raise UserError(
+            f"{name} needs at least {needed / 1e9:.0f} GB of memory per device, and this machine "
+            f"has {available / 1e9:.0f} GB on each of {spec.mesh.size}. Use more devices, a smaller "
+            "model.name or model.lora_rank=16, or try --config=quickstart. `uniopsd plan` tells "
+            "what fits on which hardware."
+        )

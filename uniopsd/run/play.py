@@ -1,0 +1,96 @@
+"""The `play` command: episodes without a model, from a file or from a person."""
+
+import contextlib
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+from uniopsd.config import Config
+from uniopsd.errors import UserError
+from uniopsd.files import read_records
+from uniopsd.rollout.environment import Environment, Step
+
+
+class Script(NamedTuple):
+    """An episode as a file gives it."""
+
+    task: str
+    responses: list[str]
+    where: str
+
+
+def _as_response(environment: Environment, action: str) -> str:
+    return (environment.optional("response_for") or str)(action)
+
+
+def read_scripts(path: str, environment: Environment, split: str | None = None) -> list[Script]:
+    """Reads and checks the whole file before anything is played."""
+    known, scripts = set(environment.tasks(split)) if split else None, []
+    for record in read_records(path):
+        task = record.identifier("task")
+        if known is not None and task not in known:
+            raise record.error("task", f"is '{task}', which is not in '{split}'. Check --split")
+        if "responses" in record.data:
+            responses = record.texts("responses")
+        else:
+            responses = [_as_response(environment, action) for action in record.texts("actions")]
+        scripts.append(Script(task, responses, record.where))
+    if not scripts:
+        raise UserError(
+            f'There are no episodes in {path}. Give {{"task": ID, "actions": [...]}} a line.'
+        )
+    return scripts
+
+
+def replay(environment: Environment, script: Script) -> list[Step]:
+    """The reset and each step. Responses after the episode's end are ignored."""
+    try:
+        steps = [environment.reset(script.task)]
+    except UserError as error:
+        raise UserError(f"{script.where}: {error}") from None
+    for response in script.responses:
+        if steps[-1].done:
+            break
+        steps.append(environment.step(response))
+    return steps
+
+
+def _summary(task: str, steps: Sequence[Step]) -> dict[str, Any]:
+    fields, last = ("prompt", "anchor", "admissible", "reward"), steps[-1]
+    shown = [{name: getattr(step, name) for name in fields} for step in steps]
+    for entry, step in zip(shown[1:], steps[1:], strict=True):
+        entry |= {"action": step.action, "valid": step.valid}
+    score = float(last.won) if last.score is None else last.score
+    return {"task": task, "won": last.won, "score": score, "steps": shown}
+
+
+def _typed_actions() -> Iterator[str]:
+    while True:
+        print("> ", end="", file=sys.stderr, flush=True)
+        if not (line := sys.stdin.readline()):
+            return
+        yield line.strip()
+
+
+def _play_by_hand(environment: Environment, task: str) -> list[Step]:
+    steps = [environment.reset(task)]
+    print(f"Type one action a line; Ctrl-D ends the episode.\n{steps[0].prompt}", file=sys.stderr)
+    with contextlib.suppress(KeyboardInterrupt):
+        for action in _typed_actions():
+            steps.append(step := environment.step(_as_response(environment, action)))
+            ending = "You won." if step.won else "The episode is over."
+            print(ending if step.done else step.prompt, file=sys.stderr)
+            if step.done:
+                break
+    return steps
+
+
+def play(
+    config: Config, episodes: str | None, split: str | None, task: str | None
+) -> Iterable[dict[str, Any]]:
+    environment = Environment(config.env)
+    if episodes is None:
+        task = task or environment.tasks(split or config.eval.split)[0]
+        return [_summary(task, _play_by_hand(environment, task))]
+    scripts = read_scripts(episodes, environment, split)
+    return [_summary(script.task, replay(environment, script)) for script in scripts]

@@ -1,0 +1,211 @@
+"""The training loop, and what surrounds an update: evaluation, logs and checkpoints."""
+
+import contextlib
+import dataclasses
+import logging
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+from uniopsd.config import Config
+from uniopsd.errors import UserError
+from uniopsd.files import PathLike, user_path, write_whole
+from uniopsd.learn.methods import Method, find_method
+from uniopsd.learn.skills import load_bank
+from uniopsd.model import source
+from uniopsd.rollout.environment import Environment
+from uniopsd.rollout.policy import Policy
+from uniopsd.rollout.pool import Pool
+from uniopsd.run import hosts, loading
+from uniopsd.run.checkpoints import Checkpoints
+from uniopsd.run.journal import Journal, defined
+from uniopsd.run.playing import evaluate_policy
+from uniopsd.run.progress import progress
+from uniopsd.run.row_files import logged_rows
+from uniopsd.run.state import State, initial_state, restore_state, save_state
+from uniopsd.run.stopping import StopRequest
+from uniopsd.run.update import Diverged, Update
+from uniopsd.run.workdir import check_resume, with_absolute_paths
+from uniopsd.run_folder import Metrics, RunFolder, best_update
+
+logger = logging.getLogger(__name__)
+
+
+def _due(update: int, every: int) -> bool:
+    return every > 0 and update % every == 0
+
+
+@dataclasses.dataclass
+class Trainer:
+    policy: Policy
+    method: Method
+    state: State
+    pool: Pool
+    stop: StopRequest
+    tasks: dict[str, list[str]]  # by split
+    journal: Journal
+    checkpoints: Checkpoints
+
+    def run(self) -> None:
+        config, state = self.policy.config, self.state
+        with progress("Update", state.update, config.num_updates, hosts.is_leader()) as advance:
+            self._evaluate_and_save()
+            while state.update < config.num_updates:
+                with self._profiled(state.update + 1):
+                    metrics = self._update()
+                self._evaluate_and_save()
+                advance(f"rollout success {metrics['rollout/success']:.0%}")
+
+    def _update(self) -> Metrics:
+        config, start = self.policy.config, time.perf_counter()
+        update = Update(self.policy, self.method, self.state, self._check_stop)
+        experience = update.experience(self.pool, self.tasks[config.env.train_split])
+        if _due(update.number, config.log.rows_every):
+            rows = logged_rows(update.number, experience, self.policy.chat)
+            hosts.on_leader(lambda: self.journal.write_rows(update.number, rows))
+        self._check_stop()
+        update.learn(experience)
+        update.metrics["time/update"] = time.perf_counter() - start
+        line = defined({"update": update.number, **update.metrics})
+        hosts.on_leader(lambda: self.journal.add_update(line))
+        return line
+
+    def _evaluate_and_save(self) -> None:
+        config, update = self.policy.config, self.state.update
+        last, best = update >= config.num_updates, False
+        if config.eval.every and (last or _due(update, config.eval.every)):
+            if "eval/success" not in hosts.on_leader(lambda: self.journal.folder.metrics()[-1]):
+                metrics = self._evaluate()
+                hosts.on_leader(lambda: self.journal.add_to_last_update(metrics))
+            best = hosts.on_leader(lambda: self._best(update)) == update
+        if last or best or _due(update, config.checkpoint.every):
+            self.save()
+
+    def _evaluate(self) -> Metrics:
+        config, start, metrics = self.policy.config, time.perf_counter(), {}
+        prompts: dict[str, Any] = {"eval": str}
+        if self.method.student_skills:
+            prompts["eval_skills"] = load_bank(config.teacher).decorate
+        for name, decorate in prompts.items():
+            weights, tasks = self.state.policy_weights, self.tasks[config.eval.split]
+            outcome = evaluate_policy(self.policy, weights, self.pool, tasks, decorate)
+            metrics |= {f"{name}/{key}": value for key, value in outcome.items()}
+        if hosts.is_leader():
+            logger.info(
+                "Update %d: evaluation success %.1f%%",
+                self.state.update,
+                100 * metrics["eval/success"],
+            )
+        return metrics | {"time/eval": time.perf_counter() - start}
+
+    def _best(self, *also: int) -> int | None:
+        return best_update(self.journal.folder.metrics(), [*self.checkpoints.steps(), *also])
+
+    def save(self) -> None:
+        if self.state.update not in hosts.on_leader(self.checkpoints.steps):
+            save_state(self.checkpoints, self.state)
+
+        def prune() -> None:
+            newest = self.checkpoints.steps()[-self.policy.config.checkpoint.keep :]
+            self.checkpoints.keep_only([0, self._best() or 0, *newest])
+
+        hosts.on_leader(prune)
+
+    def _check_stop(self) -> None:
+        hosts.together(self.stop.check)
+
+    def _profiled(self, update: int) -> contextlib.AbstractContextManager[Any]:
+        if update == self.policy.config.log.profile_update and hosts.is_leader():
+            return jax.profiler.trace(self.journal.folder.path / "tensorboard")
+        return contextlib.nullcontext()
+
+
+def _open_folder(
+    journal: Journal, config: Config, checkpoints: Checkpoints, facts: Any
+) -> list[int]:
+    journal.lock()
+    check_resume(journal.folder, config, steps := checkpoints.steps(), facts)
+    checkpoints.remove_unfinished()
+    return steps
+
+
+def _start_journal(journal: Journal, config: Config, update: int, facts: Any) -> None:
+    journal.describe(
+        dataclasses.replace(config, num_updates=max(config.num_updates, update)), facts
+    )
+    journal.rewind(update)
+    if not (journal.folder.model / "config.json").exists():
+        files = source.describing_files(source.model_folder(config.model.name, weights=False))
+        # config.json comes last, and so vouches for the rest.
+        for name in sorted(files, key=lambda name: name == "config.json"):
+            write_whole(journal.folder.model / name, files[name])
+
+
+@contextlib.contextmanager
+def open_trainer(config: Config, folder: RunFolder) -> Iterator[Trainer]:
+    """A trainer at the folder's newest checkpoint, or at the start. Quick checks come first."""
+    method, mesh = find_method(config.method), loading.start_jax(config)
+    if method.uses_skills:
+        load_bank(config.teacher)
+    environment = Environment(config.env)
+    splits = [config.env.train_split] + [config.eval.split] * bool(config.eval.every)
+    tasks = {split: environment.tasks(split) for split in splits}
+    model = str(folder.model) if (folder.model / "config.json").exists() else config.model.name
+    spec = loading.checked_spec(config, model, mesh, training=True)
+    facts = (environment.optional("describe") or dict)()
+
+    journal, checkpoints = Journal(folder), Checkpoints(folder.checkpoint_dir(config))
+    with contextlib.ExitStack() as stack:
+        stack.callback(journal.unlock)
+        steps = hosts.on_leader(lambda: _open_folder(journal, config, checkpoints, facts))
+        checkpoints.check_shared()
+        stop = StopRequest()
+        pool = stack.enter_context(Pool(config, stop.check))
+        policy = loading.open_policy(config, spec, source.model_folder(model, weights=False))
+        logger.info("%s %s", "Resuming" if steps else "Training in", folder.path)
+        state = (
+            restore_state(checkpoints, policy.spec) if steps else initial_state(config, policy.spec)
+        )
+        hosts.on_leader(lambda: _start_journal(journal, config, state.update, facts))
+        stack.enter_context(stop.listening())
+        yield Trainer(policy, method, state, pool, stop, tasks, journal, checkpoints)
+
+
+def _summary(folder: RunFolder) -> dict[str, Any]:
+    metrics = folder.metrics()
+    summary: dict[str, Any] = {"workdir": str(folder.path), "updates": metrics[-1]["update"]}
+    for name, line in (("success_before", metrics[0]), ("success", metrics[-1])):
+        if "eval/success" in line:
+            summary[name] = line["eval/success"]
+    return summary
+
+
+def train(config: Config, workdir: PathLike) -> dict[str, Any]:
+    """Trains, or resumes what is in `workdir`, and returns a summary."""
+    if "://" in str(workdir):
+        raise UserError("--workdir must be a local folder. Give a gs:// path as checkpoint.dir.")
+    config, folder = with_absolute_paths(config), RunFolder(user_path(workdir))
+    with open_trainer(config, folder) as trainer:
+        if trainer.state.update >= max(config.num_updates, 1):
+            logger.info("This run is finished. Raise num_updates to train it further.")
+        if trainer.state.update == 0:
+            trainer.save()
+        try:
+            trainer.run()
+        except Diverged:
+            raise
+        except UserError as error:
+            raise type(error)(f"{error} {_rescue(trainer)}") from None
+        return hosts.on_leader(lambda: _summary(folder))
+
+
+def _rescue(trainer: Trainer) -> str:
+    """Saves the last whole update, unless its line is missing from the metrics or the disk is full."""
+    logged = hosts.on_leader(lambda: trainer.journal.folder.metrics()[-1]["update"])
+    if logged == trainer.state.update:
+        with contextlib.suppress(UserError):
+            trainer.save()
+    newest = trainer.checkpoints.steps()[-1]
+    return f"The same command goes on from checkpoint {newest} in {trainer.journal.folder.path}."

@@ -1,0 +1,64 @@
+"""Chooses a run's folder, and decides whether a config may go on with what is in it."""
+
+import hashlib
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from uniopsd.config import Config, differences, flatten, freeze, load_config
+from uniopsd.errors import UserError
+from uniopsd.files import user_path
+from uniopsd.learn.skills import shipped_banks
+from uniopsd.run_folder import RunFolder
+
+logger = logging.getLogger(__name__)
+
+_PATHS = "model.name", "env.data_dir", "teacher.skills"
+
+
+def with_absolute_paths(config: Config) -> Config:
+    """So that a run can be resumed or evaluated from any folder."""
+    values = flatten(config)
+    paths = [key for key in _PATHS if values[key] and user_path(values[key]).exists()]
+    if config.teacher.skills in shipped_banks():
+        paths = [key for key in paths if key != "teacher.skills"]
+    if config.checkpoint.dir and "://" not in config.checkpoint.dir:
+        paths.append("checkpoint.dir")
+    return freeze(config, {key: str(user_path(values[key]).resolve()) for key in paths})
+
+
+def default_workdir(name: str, config: Config) -> Path:
+    """The same command always gets the same folder, and another experiment gets another."""
+    changed = differences(load_config(name), config)
+    changed = {key: values for key, values in changed.items() if key not in ("method", "seed")}
+    digest = hashlib.blake2b(repr(changed).encode(), digest_size=3).hexdigest()
+    parts = [
+        Path(name.partition(":")[0]).stem,
+        config.method.replace(":", "."),
+        f"seed{config.seed}",
+    ]
+    return Path("runs", "-".join(parts + [digest] * bool(changed)))
+
+
+def check_resume(
+    folder: RunFolder, config: Config, steps: list[int], environment: Mapping[str, Any]
+) -> None:
+    """Refuses whatever would silently restart a run, or change its experiment."""
+    if not steps and len(folder.metrics()) <= 1:
+        if (folder.path / "config.json").exists():
+            folder.record()  # Refuses a stranger's file, which would be overwritten.
+        return
+    if changed := differences(folder.config(), config):
+        listed = "; ".join(f"{key} was {old!r}, now {new!r}" for key, (old, new) in changed.items())
+        raise UserError(
+            f"{folder.path} holds another experiment: {listed}. Undo these changes to resume it, "
+            "or choose another --workdir."
+        )
+    if not steps:
+        raise UserError(
+            f"{folder.path} has trained, but its checkpoints are gone from "
+            f"{folder.checkpoint_dir(config)}. Put them back, or choose another --workdir."
+        )
+    if (before := folder.record().data["provenance"]["environment"]) != environment:
+        logger.warning("The environment was %s, and is now %s.", before, environment)

@@ -1,0 +1,76 @@
+"""Reads a run's folder. Training, evaluation and reports all go through here."""
+
+import dataclasses
+import json
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from uniopsd.config import Config, freeze
+from uniopsd.errors import UserError
+from uniopsd.files import PathLike, Record, as_record, check_format, locate, read_json
+
+FORMAT_VERSION = 1
+
+Metrics = dict[str, float]
+
+
+@dataclasses.dataclass(frozen=True)
+class RunFolder:
+    path: Path
+
+    @classmethod
+    def find(cls, workdir: PathLike) -> "RunFolder":
+        """The run at `workdir`, or one folder above or below it."""
+        if (path := locate(workdir, "metrics.jsonl")) is None:
+            raise UserError(f"There is no run in {workdir}. Give the folder that `train` wrote.")
+        return cls(path)
+
+    @property
+    def model(self) -> Path:
+        """The starting model's config and tokenizer."""
+        return self.path / "model"
+
+    def rows(self, update: int) -> Path:
+        return self.path / "rows" / f"{update:06}.jsonl"
+
+    def row_files(self) -> list[Path]:
+        return sorted((self.path / "rows").glob("[0-9]*.jsonl"))
+
+    def record(self) -> Record:
+        """`config.json`: the config's keys, `format_version` and `provenance`."""
+        record = as_record(read_json(self.path / "config.json"), str(self.path / "config.json"))
+        check_format(record.data.get("format_version"), FORMAT_VERSION, record.where)
+        return record
+
+    def config(self, overrides: Mapping[str, Any] | None = None) -> Config:
+        keys = {
+            k: v for k, v in self.record().data.items() if k not in ("format_version", "provenance")
+        }
+        return freeze(keys, overrides)
+
+    def checkpoint_dir(self, config: Config) -> str:
+        return config.checkpoint.dir or str(self.path.absolute() / "checkpoints")
+
+    def metrics(self) -> list[Metrics]:
+        """The lines of `metrics.jsonl`, less a last one that a crash cut off."""
+        path = self.path / "metrics.jsonl"
+        lines = path.read_bytes().split(b"\n")[:-1] if path.exists() else []
+        metrics = []
+        for number, line in enumerate(lines, 1):
+            try:
+                record = as_record(json.loads(line), f"{path}, line {number}")
+            except (ValueError, RecursionError):
+                raise UserError(
+                    f"{path}, line {number}: not valid JSON. Remove the line."
+                ) from None
+            record.get("update", int, "a whole number")
+            metrics.append(record.data)
+        return metrics
+
+
+def best_update(metrics: Iterable[Metrics], among: Iterable[int]) -> int | None:
+    """The earliest of the updates `among` with the highest evaluation success."""
+    among = set(among)
+    scored = [line for line in metrics if "eval/success" in line and line["update"] in among]
+    return int(max(scored, key=lambda line: line["eval/success"])["update"]) if scored else None
