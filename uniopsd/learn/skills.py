@@ -38,8 +38,10 @@ class SkillBank:
         return [self.skill_of[kind] for kind in kinds if kind in self.skill_of]
 
     def block(self, prompt: str, hint: str | None = None) -> str:
-        names = [name for name in (_GENERAL, *self.select(prompt, hint)) if name in self.texts]
-        text = "\n\n".join(self.texts[name] for name in names)
+        return self._block_of(self.select(prompt, hint))
+
+    def _block_of(self, skills: Sequence[str]) -> str:
+        text = "\n\n".join(self.texts[name] for name in (_GENERAL, *skills) if name in self.texts)
         return f"[Privileged Skill Information]\n{text}\n\n" if text else ""
 
     def decorate(self, prompt: str) -> str:
@@ -48,14 +50,13 @@ class SkillBank:
 
     def count_unmatched(self, rows: Sequence[Row], student: bool) -> int:
         """The tasks whose first turn gets the general skills alone. Warns the first time."""
+        general = self._block_of([])  # a student's prompt starts with it, and it may hold keywords
         unmatched = {
             row.episode.group
             for row in rows
             if row.index == 0
-            and not (
-                self.select(self._undecorated(row.turn.prompt))
-                if student
-                else self.select(row.turn.prompt, row.episode.skill_hint)
+            and not self.select(
+                row.turn.prompt.removeprefix(general), None if student else row.episode.skill_hint
             )
         }
         if unmatched and not self.warned:
@@ -67,11 +68,6 @@ class SkillBank:
                 min(unmatched),
             )
         return len(unmatched)
-
-    def _undecorated(self, prompt: str) -> str:
-        for text in self.texts.values():
-            prompt = prompt.replace(text, "")
-        return prompt.removeprefix("[Privileged Skill Information]")
 
 
 def shipped_banks() -> list[str]:
