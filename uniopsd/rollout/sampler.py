@@ -50,10 +50,10 @@ def _on_this_host(spec: ModelSpec, snapshot: Weights) -> tuple[ModelSpec, Weight
     return dataclasses.replace(spec, mesh=mesh), jax.tree.map(view, snapshot)
 
 
-def slots_for(policy: Policy, requests: int, replicas: int) -> int:
+def slots_for(most: int, requests: int, replicas: int) -> int:
     """Slots per replica for so many requests at a time, from few enough values to compile once."""
     needed = max(-(-requests // replicas), 1)
-    return min(policy.config.rollout.slots, 1 << (needed - 1).bit_length())
+    return min(most, 1 << (needed - 1).bit_length())
 
 
 class Sampler:
@@ -62,7 +62,7 @@ class Sampler:
     def __init__(self, policy: Policy, weights: Weights, requests: int, temperature: float) -> None:
         self.policy, self.temperature = policy, np.float32(temperature)
         self.spec, self.snapshot = _on_this_host(policy.spec, take_snapshot(policy.spec, weights))
-        self.slots = slots_for(policy, requests, self.spec.replicas)
+        self.slots = slots_for(policy.config.rollout.slots, requests, self.spec.replicas)
         limits = policy.chat.limits
         like = abstract_cache(self.spec, self.slots, limits.prompt + limits.response)
         self.cache = Cache(*(jnp.zeros(x.shape, x.dtype, device=x.sharding) for x in like))
