@@ -64,6 +64,11 @@ def restore_weights(checkpoints: Checkpoints, step: int, spec: ModelSpec) -> Wei
     return base | checkpoints.restore(step, "weights", spec)
 
 
+def restore_controller(checkpoints: Checkpoints, step: int) -> Controller:
+    saved = checkpoints.manifest(step)["controller"]
+    return Controller._make([np.float32(saved["average"]), np.int32(saved["rows"])])
+
+
 def _restore_step(
     checkpoints: Checkpoints, step: int, spec: ModelSpec, reference: Weights
 ) -> State:
@@ -72,13 +77,12 @@ def _restore_step(
         return State(new_learner(spec, checkpoints.restore(0, "weights", spec)), reference, base)
     manifest = checkpoints.manifest(step)
     arrays = [checkpoints.restore(step, name, spec) for name in Learner._fields[:3]]
-    controller = manifest["controller"]
     return State(
         Learner._make([*arrays, manifest["optimiser_steps"]]),
         reference,
         base,
         _in_compute_type(spec, checkpoints.restore(step, "stale_teacher", spec)),
-        Controller._make([np.float32(controller["average"]), np.int32(controller["rows"])]),
+        restore_controller(checkpoints, step),
         step,
         manifest["skipped_in_a_row"],
     )
