@@ -66,8 +66,10 @@ def new_weights(spec: ModelSpec, seed: jax.Array) -> Weights:
     for index, (name, like) in enumerate(spec.abstract_trained().items()):
         key, kind = jax.random.fold_in(jax.random.key(seed), index), name.rpartition(".")[2]
         if kind in ("scale", "bias", "lora_b"):
-            weights[name] = jnp.full(like.shape, float(kind == "scale"), jnp.float32)
+            # A new model learns to copy sooner from large embeddings, if its logits stay small.
+            scale = 1.6 / like.shape[-1] ** 0.5 if name == "norm.scale" else float(kind == "scale")
+            weights[name] = jnp.full(like.shape, scale, jnp.float32)
         else:
-            inputs = like.shape[1]
-            weights[name] = jax.random.normal(key, like.shape) / (3 * inputs) ** 0.5
+            deviation = 1 / 3 if name == "embed" else (3 * like.shape[1]) ** -0.5
+            weights[name] = deviation * jax.random.normal(key, like.shape)
     return constrain_weights(weights, spec.mesh)
