@@ -1,18 +1,27 @@
-"""Not built yet.
+"""Make tables, figures and the credit viewer from run folders.
 
 example:
-  uniopsd report
+  uniopsd report runs/study --baseline=gigpo
 """
 
 import argparse
+import os
 
 from uniopsd.commands import Overrides, Results
 from uniopsd.errors import UserError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    pass
+    parser.add_argument("runs", nargs="+", metavar="FOLDER", help="a run, or a folder of runs")
+    parser.add_argument("--out", metavar="DIR", help="default: report/ in the first folder")
+    parser.add_argument("--baseline", metavar="METHOD", help="give paired differences from it")
 
 
 def run(args: argparse.Namespace, overrides: Overrides) -> Results:
-    raise UserError("Not built yet.")
+    if overrides:
+        raise UserError("A report reads each run's own config. Remove the --config flags.")
+    os.environ["JAX_PLATFORMS"] = "cpu"  # A trainer may be using the accelerators.
+
+    from uniopsd.report.write import write_report
+
+    return [write_report(args.runs, args.out, args.baseline)]

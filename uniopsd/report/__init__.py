@@ -1,0 +1,1 @@
+"""Tables, figures and the credit viewer, made from run folders alone."""

@@ -1,0 +1,136 @@
+"""Writes a table as Markdown, LaTeX or CSV. In each, a name stays text whatever it holds."""
+
+import csv
+import dataclasses
+import io
+import re
+from collections.abc import Callable, Sequence
+
+from uniopsd.report.intervals import Estimate
+
+Cell = str | int | Estimate | None
+
+_LATEX = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    # After the `\\` that ends a row, a bare `[` or `*` would be read as its argument.
+    **{character: "{" + character + "}" for character in "[]*"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "†": r"\dag{}",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Column:
+    name: str
+    scale: float = 1
+    digits: int = 1
+    signed: bool = False
+    interval: bool = True  # A CSV file has the intervals regardless.
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    name: str  # of its files
+    title: str
+    rows: list[dict[Column, Cell]]
+    notes: list[str]
+    order: Sequence[Column] = ()  # by default, as the rows name them
+
+    @property
+    def columns(self) -> list[Column]:
+        """Those that have a value in some row."""
+        named = self.order or dict.fromkeys(column for row in self.rows for column in row)
+        return [x for x in named if any(row.get(x) is not None for row in self.rows)]
+
+    def holds(self, column: Column, kind: type) -> bool:
+        return any(isinstance(row.get(column), kind) for row in self.rows)
+
+
+def _one_line(text: str) -> str:
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
+def markdown_text(text: str) -> str:
+    # An underscore inside a word is not emphasis.
+    return re.sub(r"[\\`*\[\]<>|&~$#]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", _one_line(text))
+
+
+def _latex_text(text: str) -> str:
+    return _one_line(text).translate(str.maketrans(_LATEX))
+
+
+def _csv_text(text: str) -> str:
+    """A spreadsheet would run a cell that begins like a formula."""
+    text = _one_line(text)
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def _shown(cell: Cell, column: Column, escape: Callable[[str], str]) -> str:
+    if not isinstance(cell, Estimate):
+        return "" if cell is None else escape(str(cell))
+    form = f"{'+' * column.signed}z.{column.digits}f"
+    value, low, high = (format(x * column.scale, form) for x in cell[:3])
+    if not (cell.over and column.interval):
+        return value
+    return f"{value} [{low}, {high}]" + escape("†") * (cell.over != "seeds")
+
+
+def _grid(table: Table, escape: Callable[[str], str]) -> list[list[str]]:
+    columns = table.columns
+    body = [[_shown(row.get(x), x, escape) for x in columns] for row in table.rows]
+    return [[escape(column.name) for column in columns], *body]
+
+
+def markdown(table: Table) -> str:
+    grid, columns = _grid(table, markdown_text), []
+    for column, cells in zip(table.columns, zip(*grid, strict=True), strict=True):
+        width, left = max(3, *map(len, cells)), table.holds(column, str)
+        head, *body = (cell.ljust(width) if left else cell.rjust(width) for cell in cells)
+        columns.append([head, "-" * (width - 1) + ("-" if left else ":"), *body])
+    lines = "".join(f"| {' | '.join(cells)} |\n" for cells in zip(*columns, strict=True))
+    return f"## {markdown_text(table.title)}\n\n{lines}\n{markdown_text(' '.join(table.notes))}\n"
+
+
+def latex(table: Table) -> str:
+    head, *body = (" & ".join(cells) + r" \\" for cells in _grid(table, _latex_text))
+    alignment = "".join("l" if table.holds(column, str) else "r" for column in table.columns)
+    caption = _latex_text(" ".join([f"{table.title}.", *table.notes]))
+    lines = [
+        "% Needs the booktabs and adjustbox packages.",
+        r"\begin{table}",
+        r"\centering",
+        rf"\caption{{{caption}}}",
+        r"\begin{adjustbox}{max width=\linewidth}",
+        rf"\begin{{tabular}}{{{alignment}}}",
+        *(r"\toprule", head, r"\midrule", *body, r"\bottomrule"),
+        r"\end{tabular}",
+        r"\end{adjustbox}",
+        r"\end{table}",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _csv_cells(cell: Cell, column: Column) -> list[str]:
+    """The value, the interval's ends, and what the interval is over."""
+    if not isinstance(cell, Estimate):
+        return ["" if cell is None else _csv_text(str(cell)), "", "", ""]
+    value, low, high = (f"{x * column.scale:z.6g}" for x in cell[:3])
+    return [value, low, high, cell.over] if cell.over else [value, "", "", ""]
+
+
+def comma_separated(table: Table) -> str:
+    columns = []
+    for column in table.columns:
+        head = [_csv_text(column.name + x) for x in ("", " low", " high", " interval over")]
+        cells = [head, *(_csv_cells(row.get(column), column) for row in table.rows)]
+        columns += list(zip(*cells, strict=True))[: 4 if table.holds(column, Estimate) else 1]
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(zip(*columns, strict=True))
+    return text.getvalue()
+
+
+FORMATS = {"md": markdown, "tex": latex, "csv": comma_separated}

@@ -1,0 +1,149 @@
+"""Packs logged rows into the credit viewer, one HTML file that needs no network.
+
+Each task's group is compressed on its own, and the page unpacks only the group that it shows.
+"""
+
+import base64
+import gzip
+import hashlib
+import importlib.resources
+import json
+import string
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tokenizers import Tokenizer
+
+from uniopsd.errors import UserError
+from uniopsd.files import Record, read_records, read_text
+from uniopsd.report.runs import Run, Study, Warn, grouped
+
+MOST_BYTES = 50_000_000
+
+_CREDITS = "episode_credit", "outcome_credit", "hindsight_credit", "outcome_weight", "fused_credit"
+
+Turn = dict[str, Any]
+
+
+def _tokenizer(run: Run) -> Tokenizer | None:
+    """Rows hold prompts as ids. Without the run's tokenizer the viewer shows no prompts."""
+    if not (path := run.folder.model / "tokenizer.json").exists():
+        return None
+    text = read_text(path)
+    try:
+        return Tokenizer.from_str(text)
+    except Exception as error:  # The library raises nothing narrower.
+        raise UserError(f"{path} is not a tokenizer ({error}). Copy it again.") from None
+
+
+def _prompt(record: Record, tokenizer: Tokenizer | None) -> str:
+    if tokenizer is None:
+        return ""
+    ids = record.get("prompt_ids", list, "a list of token ids")
+    try:
+        return tokenizer.decode(ids, skip_special_tokens=False)
+    except (TypeError, OverflowError):
+        raise record.error("prompt_ids", "must hold token ids") from None
+
+
+def _turn(record: Record, tokenizer: Tokenizer | None) -> Turn:
+    tokens = record.texts("response_tokens")
+    turn: Turn = {name: record.number(name) for name in (*_CREDITS, "step_return")}
+    turn |= {name: record.identifier(name) for name in ("task", "anchor")}
+    turn |= {name: record.get(name, int, "a whole number") for name in ("episode", "turn")}
+    turn |= {name: record.get(name, bool, "true or false") for name in ("won", "valid")}
+    for name in ("gaps", "advantages"):
+        if len(values := record.numbers(name)) != len(tokens):
+            raise record.error(name, f"must have a number for each of the {len(tokens)} tokens")
+        turn[name] = np.round(values, 3).tolist()
+    return turn | {
+        "tokens": tokens,
+        "taught": any(record.data["gaps"]),
+        "prefix": record.get("teacher_prefix", str | None, "a string or null"),
+        "prompt": _prompt(record, tokenizer),
+    }
+
+
+def _mark_disagreements(turns: Sequence[Turn]) -> None:
+    """As the paper counts them: on rows with both signals, and with 0 as a sign of its own."""
+    for rivals in grouped(turns, lambda turn: turn["anchor"]):
+        varied = len({np.float32(turn["step_return"]) for turn in rivals}) > 1
+        for turn in rivals:
+            differ = np.sign(turn["outcome_credit"]) != np.sign(turn["hindsight_credit"])
+            turn["disagrees"] = bool(varied and turn["taught"] and differ)
+
+
+def _task(turns: list[Turn]) -> dict[str, Any]:
+    _mark_disagreements(turns)
+    turns.sort(key=lambda turn: (turn["episode"], turn["turn"]))
+    packed = gzip.compress(json.dumps(turns, separators=(",", ":")).encode(), 4, mtime=0)
+    return {
+        "name": turns[0]["task"],
+        "episodes": len({turn["episode"] for turn in turns}),
+        "won": len({turn["episode"] for turn in turns if turn["won"]}),
+        "disagreements": sum(turn["disagrees"] for turn in turns),
+        "turns": base64.b64encode(packed).decode(),
+    }
+
+
+def _update(run: Run, path: Path) -> dict[str, Any]:
+    tokenizer = _tokenizer(run)
+    turns = (_turn(record, tokenizer) for record in read_records(path))
+    tasks = [_task(group) for group in grouped(turns, lambda turn: turn["task"])]
+    return {"name": path.stem.lstrip("0"), "tasks": tasks}
+
+
+def _named_runs(studies: Sequence[Study]) -> list[tuple[str, Run]]:
+    """Runs that have hindsight come first, as they have the most to show."""
+    named = []
+    for study in studies:
+        title = f"{study.title}: " * (len(studies) > 1)
+        for arm in study.arms:
+            named += [
+                (title + arm.label() + f", seed {run.config.seed}" * arm.finished, run)
+                for run in arm.runs
+            ]
+    return sorted(named, key=lambda pair: not pair[1].series("credit/correlation"))
+
+
+def _contents(studies: Sequence[Study], warn: Warn) -> list[dict[str, Any]]:
+    """Takes every run's newest rows, then the next newest, until the page is full."""
+    named = _named_runs(studies)
+    files = sorted(
+        (age, index, path)
+        for index, (_, run) in enumerate(named)
+        for age, path in enumerate(reversed(run.folder.row_files()))
+    )
+    runs: list[dict[str, Any]] = [{"name": name, "updates": []} for name, _ in named]
+    size = 0
+    for taken, (_, index, path) in enumerate(files):
+        if size > MOST_BYTES:
+            warn(
+                f"The viewer is full with the newest {taken} of {len(files)} logged updates. "
+                "Report on fewer runs to see more of each."
+            )
+            break
+        if (update := _update(named[index][1], path))["tasks"]:
+            runs[index]["updates"].insert(0, update)
+            size += sum(len(task["turns"]) for task in update["tasks"])
+    return [run for run in runs if run["updates"]]
+
+
+def viewer_page(studies: Sequence[Study], warn: Warn) -> str | None:
+    """None if no run has logged rows."""
+    if not (runs := _contents(studies, warn)):
+        warn("No run has logged rows, so there is no viewer. Train with log.rows_every above 0.")
+        return None
+    folder = importlib.resources.files(__package__)
+    page, style, script = (
+        (folder / f"viewer.{kind}").read_text("utf-8") for kind in ("html", "css", "js")
+    )
+    return string.Template(page).substitute(
+        style=style,
+        script=script,
+        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        # Without a `<`, no name can end the element that holds it.
+        runs=json.dumps(runs).replace("<", "\\u003c"),
+    )
