@@ -1,18 +1,42 @@
-"""Not built yet.
+"""Compare a checkpoint's credit with true advantages, estimated by playing on.
 
 example:
-  uniopsd audit
+  uniopsd audit --workdir=runs/uniopsd-0 --step=best --rows=2000
 """
 
 import argparse
+import json
 
-from uniopsd.commands import Overrides, Results
+from uniopsd.commands import Overrides, Results, add_checkpoint
 from uniopsd.errors import UserError
+
+_SIZES = {
+    "tasks": (32, "tasks to play a fresh group of episodes on"),
+    "rows": (768, "most rows to estimate the true advantage of"),
+    "continuations": (16, "episodes played on from before and from after each of them"),
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    pass
+    add_checkpoint(parser)
+    for name, (default, doc) in _SIZES.items():
+        parser.add_argument(
+            f"--{name}", type=int, default=default, metavar="N", help=f"{doc} (default: {default})"
+        )
 
 
 def run(args: argparse.Namespace, overrides: Overrides) -> Results:
-    raise UserError("Not built yet.")
+    sizes = {name: getattr(args, name) for name in _SIZES}
+    for name, size in sizes.items():
+        if size < 2:
+            raise UserError(f"--{name} must be at least 2, not {size}.")
+
+    from uniopsd.files import write_whole
+    from uniopsd.run import hosts, saved
+    from uniopsd.run.audit import audit
+
+    trained = saved.open_run(args.workdir, args.step, overrides)
+    result = audit(trained, **sizes)
+    if hosts.is_leader():
+        yield result  # First, so that a folder that cannot be written loses nothing.
+        write_whole(trained.folder.path / "audit.json", json.dumps(result, indent=2) + "\n")
