@@ -15,7 +15,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--method",
-        help="whose advantage rule (default: uniopsd, or the run's); set constants with --config.credit.KEY=VALUE",
+        help="whose advantage rule (default: uniopsd, or the run's); "
+        "set constants with --config.credit.KEY=VALUE",
     )
 
 

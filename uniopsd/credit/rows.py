@@ -46,9 +46,15 @@ def make_rows(
     Without `episode` each row is its own, and without `spans` a row's span is all its tokens.
     """
     count, lengths = len(task), [len(row) for row in gaps]
-    if any(len(column) != count for column in (anchor, episode_return, step_return, gaps)):
+    columns = anchor, episode_return, step_return, gaps, episode, spans
+    if any(column is not None and len(column) != count for column in columns):
         raise ValueError("Every column needs one entry per row.")
-    height, width = shape or (1 << (n - 1).bit_length() for n in (count, max(lengths, default=1)))
+    if 0 in lengths:
+        raise ValueError("Every row needs one gap per response token, 0 if it is untaught.")
+    needed = count, max(lengths, default=1)
+    height, width = shape or (1 << (size - 1).bit_length() for size in needed)
+    if height < needed[0] or width < needed[1]:
+        raise ValueError(f"The rows need a shape of at least {needed}, not {shape}.")
 
     def column(values: Sequence, dtype: type) -> np.ndarray:
         return np.pad(np.asarray(values, dtype), (0, height - count))

@@ -1,21 +1,23 @@
 """Rows as JSON: those that a run logs, and the `credit` command for any trainer's."""
 
-import itertools
+import collections
 import logging
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from uniopsd.config import Config, freeze
-from uniopsd.credit import Credit, Rows, assign_credit, initial_controller, make_rows
+from uniopsd.credit import Credit, assign_credit, initial_controller, make_rows
 from uniopsd.errors import UserError
 from uniopsd.files import Record, read_records, user_path
 from uniopsd.learn.methods import find_method
-from uniopsd.rollout.chat import Chat
-from uniopsd.run.update import Experience
 from uniopsd.run_folder import RunFolder
+
+if TYPE_CHECKING:  # The `credit` command starts without the model's libraries.
+    from uniopsd.rollout.chat import Chat
+    from uniopsd.run.update import Experience
 
 logger = logging.getLogger(__name__)
 
@@ -29,7 +31,7 @@ def _credit_fields(credit: Credit, row: int, tokens: int) -> dict[str, Any]:
     return fields | {"advantages": (credit.advantages[row, :tokens] + 0.0).tolist()}
 
 
-def logged_rows(update: int, experience: Experience, chat: Chat) -> Iterator[dict[str, Any]]:
+def logged_rows(update: int, experience: "Experience", chat: "Chat") -> Iterator[dict[str, Any]]:
     for i, (row, scores) in enumerate(zip(experience.rows, experience.scores, strict=True)):
         episode, turn, teacher_ids = row.episode, row.turn, scores.teacher_prompt_ids
         yield {
@@ -65,46 +67,58 @@ def _update(record: Record) -> int:
     return int(text)
 
 
-def _columns(record: Record, spans: bool) -> tuple[Any, ...]:
-    values = {name: [record.number(name)] for name in ("episode_return", "step_return")}
-    values["gaps"] = gaps = record.numbers("gaps")
-    if not gaps:
-        raise record.error("gaps", "is empty. Give one gap per response token, 0 if untaught")
-    for name, numbers in values.items():
-        if max(map(abs, numbers)) > _LARGEST:
-            raise record.error(name, f"must lie within ±{_LARGEST:g}")
-    span = record.numbers("span") if spans and "span" in record.data else [0, len(gaps)]
-    if len(span) != 2 or not 0 <= span[0] <= span[1] <= len(gaps):
+def _bounded(record: Record, field: str, values: list[float]) -> list[float]:
+    if max(map(abs, values)) > _LARGEST:
+        raise record.error(field, f"must lie within ±{_LARGEST:g}")
+    return values
+
+
+def _span(record: Record, tokens: int) -> list[float]:
+    span = record.numbers("span") if "span" in record.data else [0.0, float(tokens)]
+    whole = len(span) == 2 and all(map(float.is_integer, span))
+    if not (whole and 0 <= span[0] <= span[1] <= tokens):
         raise record.error("span", "must be [start, end] within the response's tokens")
-    episode = record.identifier("episode") if spans else None
-    ids = record.identifier("task"), record.identifier("anchor")
-    return *ids, *values["episode_return"], *values["step_return"], np.float32(gaps), episode, span
+    return span
 
 
-def _padded(update: int, columns: Sequence[tuple[Any, ...]]) -> Rows:
-    if len(columns) * max(len(row[4]) for row in columns) > _MOST_PADDED_TOKENS:
+def _columns(record: Record, spans: bool) -> dict[str, Any]:
+    """A row's entry in each argument of `make_rows`."""
+    row: dict[str, Any] = {name: record.identifier(name) for name in ("task", "anchor")}
+    for name in ("episode_return", "step_return"):
+        (row[name],) = _bounded(record, name, [record.number(name)])
+    if not (gaps := record.numbers("gaps")):
+        raise record.error("gaps", "is empty. Give one gap per response token, 0 if untaught")
+    row["gaps"] = np.array(_bounded(record, "gaps", gaps), np.float32)
+    if spans:
+        row |= {"episode": record.identifier("episode"), "spans": _span(record, len(gaps))}
+    return row
+
+
+def _shape(updates: Iterable[list[int]], rows: Sequence[dict[str, Any]]) -> tuple[int, int]:
+    """One shape for all updates, so that credit compiles once."""
+    height, width = max(map(len, updates)), max(len(row["gaps"]) for row in rows)
+    if height * width > _MOST_PADDED_TOKENS:
         raise UserError(
-            f"Update {update}'s rows times its longest row's tokens exceed {_MOST_PADDED_TOKENS:,}. "
-            "Check that 'update' tells the updates apart."
+            f"An update of {height:,} rows and a row of {width:,} tokens exceed "
+            f"{_MOST_PADDED_TOKENS:,} padded tokens. Check that 'update' tells the updates apart."
         )
-    return make_rows(*map(list, zip(*columns, strict=True)))  # type: ignore[arg-type]
+    return height, width
 
 
 def credit_rows(records: Sequence[Record], config: Config) -> list[dict[str, Any]]:
     """The rows in their own order with credit added. The controller runs in order of update."""
-    method = find_method(config.method)
-    updates = [_update(record) for record in records]
-    columns = [_columns(record, method.shapes_spans) for record in records]
-    controller, fields = initial_controller(), {}
-    by_update = sorted(range(len(records)), key=updates.__getitem__)
-    for update, members in itertools.groupby(by_update, updates.__getitem__):
-        indices = list(members)
-        rows = _padded(update, [columns[i] for i in indices])
-        result = assign_credit(rows, controller, np.int32(update), method.advantage, config.credit)
-        credit, controller = jax.device_get(result)
-        for row, index in enumerate(indices):
-            fields[index] = _credit_fields(credit, row, len(records[index].data["gaps"]))
-    if len(set(updates)) < max(updates):
+    method, updates, rows = find_method(config.method), collections.defaultdict(list), []
+    for index, record in enumerate(records):
+        updates[_update(record)].append(index)
+        rows.append(_columns(record, method.shapes_spans))
+    shape, controller, fields = _shape(updates.values(), rows), initial_controller(), {}
+    for update, indices in sorted(updates.items()):
+        columns = {name: [rows[index][name] for index in indices] for name in rows[0]}
+        inputs = make_rows(**columns, shape=shape), controller, np.int32(update)
+        credit, controller = jax.device_get(assign_credit(*inputs, method.advantage, config.credit))
+        for place, index in enumerate(indices):
+            fields[index] = _credit_fields(credit, place, len(rows[index]["gaps"]))
+    if len(updates) < max(updates):
         logger.warning("Some earlier updates are absent, so the controller has not seen them.")
     return [record.data | fields[index] for index, record in enumerate(records)]
 
