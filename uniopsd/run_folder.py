@@ -8,7 +8,7 @@ from typing import Any
 
 from uniopsd.config import Config, freeze
 from uniopsd.errors import UserError
-from uniopsd.files import PathLike, Record, as_record, check_format, locate, read_json
+from uniopsd.files import PathLike, Record, as_record, check_format, locate, read_json, read_text
 
 FORMAT_VERSION = 1
 
@@ -55,16 +55,22 @@ class RunFolder:
     def metrics(self) -> list[Metrics]:
         """The lines of `metrics.jsonl`, less a last one that a crash cut off."""
         path = self.path / "metrics.jsonl"
-        lines = path.read_bytes().split(b"\n")[:-1] if path.exists() else []
+        lines = read_text(path).split("\n") if path.exists() else []
         metrics = []
         for number, line in enumerate(lines, 1):
+            if not line.strip():
+                continue
             try:
                 record = as_record(json.loads(line), f"{path}, line {number}")
             except (ValueError, RecursionError):
+                if number == len(lines):
+                    break
                 raise UserError(
                     f"{path}, line {number}: not valid JSON. Remove the line."
                 ) from None
             record.get("update", int, "a whole number")
+            if "eval/success" in record.data:
+                record.number("eval/success")
             metrics.append(record.data)
         return metrics
 

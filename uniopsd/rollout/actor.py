@@ -62,7 +62,8 @@ class Actor:
 
     def close(self) -> None:
         for environment in (*self.playing.values(), *self.idle):
-            environment.env.close()
+            with contextlib.suppress(Exception):  # It may be the one that just failed.
+                environment.env.close()
 
 
 def _die_with(parent: int) -> None:
@@ -83,7 +84,10 @@ def _serve(descriptor: int, parent: int, config: EnvConfig) -> None:
     # A scheduler signals the whole job, and the trainer needs its workers while it stops.
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
     actor = Actor(config)
+    with contextlib.suppress(Exception):  # The first command meets the fault again, and reports it.
+        actor.idle.append(Environment(config))
     with contextlib.suppress(ConnectionError), socket.socket(fileno=descriptor) as channel:
+        channel.sendall(b" ")  # Ready: the pool starts its clock.
         for line in channel.makefile("rb"):
             channel.sendall(json.dumps(actor.answer(json.loads(line))).encode() + b"\n")
     actor.close()

@@ -5,7 +5,6 @@ import dataclasses
 import json
 import logging
 import os
-import select
 import signal
 import socket
 import subprocess
@@ -22,6 +21,7 @@ from uniopsd.rollout.environment import Step
 logger = logging.getLogger(__name__)
 
 _ATTEMPTS = 3
+_SECONDS_TO_START = 120  # on top of rollout.timeout, which is for the environment alone
 
 
 class _InProcess:
@@ -47,41 +47,45 @@ class _Worker:
         arguments = theirs.fileno(), os.getpid(), json.dumps(dataclasses.asdict(config.env))
         with theirs:
             self.process = subprocess.Popen(
-                [sys.executable, "-m", "uniopsd.rollout.actor", *map(str, arguments)],
+                [sys.executable, "-P", "-m", "uniopsd.rollout.actor", *map(str, arguments)],
                 env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
                 pass_fds=[theirs.fileno()],
                 stdin=subprocess.DEVNULL,
                 stdout=2,
                 start_new_session=True,
             )
-        self.channel.settimeout(self.timeout)
+        self.allowance = _SECONDS_TO_START
 
     def send(self, commands: list[Command]) -> None:
+        self.channel.settimeout(self.timeout + self.allowance)
         with contextlib.suppress(OSError):  # `receive` finds out.
             self.channel.sendall(json.dumps(commands).encode() + b"\n")
 
     def receive(self, check_stop: Callable[[], None]) -> dict[str, Any]:
-        line, deadline = bytearray(), time.monotonic() + self.timeout
+        line, heard = bytearray(), time.monotonic()
+        self.channel.settimeout(0.2)
         while not line.endswith(b"\n"):
             check_stop()
-            if select.select([self.channel], [], [], 0.2)[0]:
-                piece = b""
-                with contextlib.suppress(OSError):
-                    piece = self.channel.recv(2**20)
-                if not piece:
-                    return {"failure": "its process died"}
-                line += piece
-            elif time.monotonic() > deadline:
+            try:
+                piece = self.channel.recv(2**20)
+            except TimeoutError:
+                if time.monotonic() - heard < self.timeout + self.allowance:
+                    continue
                 return {"failure": f"no answer in rollout.timeout={self.timeout:g} s"}
+            except OSError:
+                piece = b""
+            if not piece:
+                return {"failure": "its process died"}
+            line, heard, self.allowance = line + piece, time.monotonic(), 0
         return json.loads(line)
 
     def close(self) -> None:
         self.channel.close()
         with contextlib.suppress(subprocess.TimeoutExpired):
             self.process.wait(0.5)
-        if self.process.returncode is None:
+        with contextlib.suppress(OSError):  # The group holds whatever the environment started.
             os.killpg(self.process.pid, signal.SIGKILL)
-            self.process.wait()
+        self.process.wait()
 
 
 @dataclasses.dataclass

@@ -6,11 +6,15 @@ any mesh. Sets are flat dicts of arrays, so the format depends on no library's c
 
 import contextlib
 import functools
+import importlib.util
 import json
+import re
 import uuid
+import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+import fsspec.config
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +28,9 @@ from uniopsd.model.spec import ModelSpec, Weights
 from uniopsd.run import hosts
 
 FORMAT_VERSION = 1
+
+_GB_IN_FLIGHT = 1  # of each set, so that a host never holds a whole model while it saves
+_LEFTOVER = re.compile(r"\d+\.(removed|orbax-checkpoint-tmp)")
 
 
 class Damaged(UserError):
@@ -45,22 +52,61 @@ def _describe(weights: Weights) -> dict[str, Any]:
     }
 
 
+def _text_checksum(manifest: Mapping[str, Any]) -> int:
+    return zlib.crc32(json.dumps(manifest, sort_keys=True).encode())
+
+
 def _brief(error: BaseException) -> str:
     return " ".join(str(error).split())[:300] or type(error).__name__
 
 
+def _prepare_bucket(folder: str) -> None:
+    if not folder.startswith("gs://"):
+        raise UserError(f"checkpoint.dir must be a folder or a gs:// path, not {folder}.")
+    if not importlib.util.find_spec("gcsfs"):
+        raise UserError(f"Checkpoints in {folder} need gcsfs. Run `pip install gcsfs`.")
+    # TensorStore and the other hosts write behind the back of gcsfs's cache.
+    fsspec.config.conf.setdefault("gcs", {})["use_listings_cache"] = False
+
+
+def _is_step(path: epath.Path) -> bool:
+    return path.name.isdecimal() and str(int(path.name)) == path.name and path.is_dir()
+
+
 class Checkpoints:
     def __init__(self, folder: str) -> None:
+        self._in_bucket = "://" in folder
+        if self._in_bucket:
+            _prepare_bucket(folder)
         self.folder = epath.Path(folder)
 
     @functools.cached_property
     def _orbax(self) -> Any:
-        return ocp.Checkpointer(ocp.CompositeCheckpointHandler())
+        handlers = ocp.handlers.DefaultCheckpointHandlerRegistry()
+        handlers.add("manifest", ocp.args.JsonSave, ocp.JsonCheckpointHandler())
+        arrays = ocp.PyTreeCheckpointHandler(
+            save_device_host_concurrent_gb=_GB_IN_FLIGHT, use_compression=False
+        )
+        handlers.add(None, ocp.args.PyTreeSave, arrays)
+        return ocp.Checkpointer(ocp.CompositeCheckpointHandler(handler_registry=handlers))
+
+    @contextlib.contextmanager
+    def _reaching(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:  # A bucket's client has its own classes for being refused.
+            raise UserError(
+                f"Cannot use {self.folder} for checkpoints: {_brief(error)}. Check the path, your "
+                "rights to it and its free space."
+            ) from None
+
+    def _entries(self) -> list[epath.Path]:
+        return list(self.folder.iterdir()) if self.folder.exists() else []
 
     def steps(self) -> list[int]:
-        paths = self.folder.iterdir() if self.folder.exists() else ()
-        whole = (x for x in paths if x.name.isdigit() and ocp.utils.is_checkpoint_finalized(x))
-        return sorted(int(path.name) for path in whole)
+        with self._reaching():
+            whole = filter(ocp.utils.is_checkpoint_finalized, filter(_is_step, self._entries()))
+            return sorted(int(path.name) for path in whole)
 
     def check_shared(self) -> None:
         """Fails at once where Orbax would wait for hosts that write somewhere else."""
@@ -68,12 +114,13 @@ class Checkpoints:
             return
 
         def leave_mark() -> str:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            (self.folder / (name := f".mark-{uuid.uuid4().hex}")).write_text("")
+            with self._reaching():
+                self.folder.mkdir(parents=True, exist_ok=True)
+                (self.folder / (name := f".mark-{uuid.uuid4().hex}")).write_text("")
             return name
 
         mark = self.folder / hosts.on_leader(leave_mark)
-        seen = hosts.gather(mark.exists())
+        seen = hosts.gather(mark.name in {path.name for path in self._entries()})
         hosts.on_leader(mark.unlink)
         if not all(seen):
             raise UserError(
@@ -85,14 +132,15 @@ class Checkpoints:
         sets = {name: weights for name, weights in sets.items() if weights}
         described = {name: _describe(weights) for name, weights in sets.items()}
         manifest = {"format_version": FORMAT_VERSION, **progress, "sets": described}
+        manifest["checksum"] = _text_checksum(manifest)
         items = {name: ocp.args.PyTreeSave(weights) for name, weights in sets.items()}
         try:
             arguments = ocp.args.Composite(manifest=ocp.args.JsonSave(manifest), **items)
             self._orbax.save(self.folder / str(step), args=arguments)
         except (OSError, ValueError) as error:  # TensorStore reports a full disk as ValueError.
-            with contextlib.suppress(OSError):
+            with contextlib.suppress(UserError):
                 self.remove_unfinished()
-            raise UserError(
+            raise (hosts.OutOfStep if jax.process_count() > 1 else UserError)(
                 f"Cannot write checkpoint {step} in {self.folder}: {_brief(error)}. Earlier "
                 "checkpoints are whole. Free some space, and run the same command again."
             ) from None
@@ -103,6 +151,8 @@ class Checkpoints:
             yield
         except (UserError, MemoryError, jax.errors.JaxRuntimeError):
             raise
+        except PermissionError as error:
+            raise UserError(f"Cannot read checkpoint {step}: {error}. Check its rights.") from None
         except Exception as error:  # Orbax and TensorStore have no common class for damage.
             raise self._damaged(step, _brief(error)) from None
 
@@ -112,15 +162,17 @@ class Checkpoints:
     def manifest(self, step: int) -> dict[str, Any]:
         with self._reading(step):
             manifest = json.loads((self.folder / str(step) / "manifest/metadata").read_text())
-            version = manifest["format_version"]
-        check_format(version, FORMAT_VERSION, f"Checkpoint {step} in {self.folder}")
+            where = f"Checkpoint {step} in {self.folder}"
+            check_format(manifest["format_version"], FORMAT_VERSION, where)
+            if manifest.pop("checksum", None) not in (None, _text_checksum(manifest)):
+                raise self._damaged(step, "the checksum of its manifest differs")
         return manifest
 
     def restore(
         self, step: int, name: str, spec: ModelSpec, only: Iterable[str] | None = None
     ) -> Weights:
         """One set, or `only` some of its weights, on the spec's mesh; empty if it was not saved."""
-        if (described := self.manifest(step)["sets"].get(name)) is None:
+        if (described := hosts.on_leader(lambda: self.manifest(step))["sets"].get(name)) is None:
             return {}
         described = {key: described[key] for key in only or described}
         wanted = {
@@ -131,11 +183,16 @@ class Checkpoints:
             )
             for key, x in described.items()
         }
-        with self._reading(step):
+
+        def read() -> Weights:
             placed = ocp.checkpoint_utils.construct_restore_args(wanted)
             item = ocp.args.PyTreeRestore(wanted, restore_args=placed, partial_restore=True)
-            orbax = ocp.Checkpointer(ocp.PyTreeCheckpointHandler())
-            weights = orbax.restore(self.folder / str(step) / name, args=item)
+            # A bare handler has no barrier, which a host that meets damage would never reach.
+            with self._reading(step):
+                path = self.folder / str(step) / name
+                return ocp.PyTreeCheckpointHandler().restore(path, args=item)
+
+        weights = hosts.on_each(read)
         if _describe(weights) != described:
             raise self._damaged(step, f"the checksum of its {name} differs")
         return weights
@@ -145,14 +202,24 @@ class Checkpoints:
 
     def keep_only(self, steps: Iterable[int]) -> None:
         for step in set(self.steps()) - set(steps):
-            (self.folder / str(step)).rmtree()
+            path = self.folder / str(step)
+            with self._reaching():
+                # It must stop counting as whole before the first of its files goes.
+                if self._in_bucket:
+                    (path / "commit_success.txt").unlink()
+                else:
+                    path.rename(path := self.folder / f"{step}.removed")
+                path.rmtree()
 
     def set_aside(self, step: int) -> None:
         """Frees a damaged checkpoint's name without destroying what is left of it."""
-        (self.folder / str(step)).rename(self.folder / f"{step}.damaged-{uuid.uuid4().hex[:6]}")
+        with self._reaching():
+            (self.folder / str(step)).rename(self.folder / f"{step}.damaged-{uuid.uuid4().hex[:6]}")
 
     def remove_unfinished(self) -> None:
-        for path in self.folder.iterdir() if self.folder.exists() else ():
-            unfinished = path.name.isdigit() and not ocp.utils.is_checkpoint_finalized(path)
-            if unfinished or ".orbax-checkpoint-tmp" in path.name:
-                path.rmtree()
+        """Clears what a kill left of a save or of a removal."""
+        with self._reaching():
+            for path in self._entries():
+                unfinished = _is_step(path) and not ocp.utils.is_checkpoint_finalized(path)
+                if unfinished or _LEFTOVER.match(path.name):
+                    path.rmtree()

@@ -1,9 +1,12 @@
 """Several hosts: joining them, and keeping them in step when one of them fails."""
 
+import atexit
+import contextlib
 import json
+import os
 import zlib
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -11,13 +14,22 @@ from jax.experimental import multihost_utils
 
 from uniopsd.config import MeshConfig
 from uniopsd.errors import UserError
-from uniopsd.run.stopping import Stopped
+
+Result = TypeVar("Result")
+
+
+class OutOfStep(UserError):
+    """A fault that the other hosts cannot be told of, because they wait somewhere else."""
 
 
 def join(config: MeshConfig) -> None:
     """Connects to the other hosts, if there are any. This must precede all other use of JAX."""
     if not (config.distributed or config.coordinator) or jax.distributed.is_initialized():
         return
+    if config.coordinator and not config.coordinator.rpartition(":")[2].isdecimal():
+        raise UserError(f"mesh.coordinator must be address:port, not '{config.coordinator}'.")
+    if config.coordinator and config.host >= config.hosts:
+        raise UserError(f"mesh.host counts from 0, so it must be below mesh.hosts={config.hosts}.")
     jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM.
     by_hand: dict[str, Any] = {
         "coordinator_address": config.coordinator,
@@ -28,13 +40,33 @@ def join(config: MeshConfig) -> None:
     }
     try:
         jax.distributed.initialize(
-            heartbeat_timeout_seconds=config.timeout, **(by_hand if config.coordinator else {})
+            heartbeat_timeout_seconds=config.timeout,
+            shutdown_timeout_seconds=config.timeout,
+            **(by_hand if config.coordinator else {}),
         )
     except (ValueError, RuntimeError) as error:
         raise UserError(
             f"Cannot join the other hosts: {error} Outside Slurm and TPU pods, set "
             "mesh.coordinator, mesh.hosts and mesh.host."
         ) from None
+
+
+@contextlib.contextmanager
+def leaving_on_failure() -> Iterator[None]:
+    """A host that fails alone must not wait for the others, which are waiting for it."""
+    try:
+        yield
+    except BaseException as error:
+        agreed = isinstance(error, UserError) and not isinstance(error, OutOfStep)
+        if agreed or not jax.distributed.is_initialized():
+            raise
+        atexit.register(os._exit, 1)  # It runs before JAX's own farewell, which is a barrier.
+        if "gloo" in str(error).lower() or "nccl" in str(error).lower():
+            raise OutOfStep(
+                f"Lost contact with another host ({str(error)[:200]}). Run the same command on all "
+                "hosts to go on from the last checkpoint."
+            ) from None
+        raise
 
 
 def is_leader() -> bool:
@@ -60,12 +92,20 @@ def together(work: Callable[[], Any]) -> list[Any]:
     try:
         outcome = {"result": work()}
     except UserError as error:
-        outcome = {"error": str(error), "stopped": isinstance(error, Stopped)}
+        outcome = {"error": str(error), "kind": type(error).__name__}
     outcomes = gather(outcome)
     for host, outcome in enumerate(outcomes):
         if "error" in outcome:
-            raise (Stopped if outcome["stopped"] else UserError)(f"Host {host}: {outcome['error']}")
+            kinds = {kind.__name__: kind for kind in UserError.__subclasses__()}
+            raise kinds.get(outcome["kind"], UserError)(f"Host {host}: {outcome['error']}")
     return [outcome["result"] for outcome in outcomes]
+
+
+def on_each(work: Callable[[], Result]) -> Result:
+    """This host's own result of `work`, once no host has been refused."""
+    results: list[Result] = []
+    together(lambda: results.append(work()))
+    return results[0]
 
 
 def on_leader(work: Callable[[], Any]) -> Any:

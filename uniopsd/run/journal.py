@@ -3,7 +3,9 @@
 import contextlib
 import dataclasses
 import importlib.metadata
+import itertools
 import json
+import logging
 import math
 import os
 import subprocess
@@ -21,6 +23,8 @@ from uniopsd.config import Config
 from uniopsd.errors import UserError
 from uniopsd.files import write_whole
 from uniopsd.run_folder import FORMAT_VERSION, Metrics, RunFolder
+
+logger = logging.getLogger(__name__)
 
 _PACKAGES = "jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "transformers", "numpy"
 
@@ -50,6 +54,7 @@ class Journal:
     def __init__(self, folder: RunFolder) -> None:
         self.folder, self._metrics = folder, folder.path / "metrics.jsonl"
         self._lock = filelock.FileLock(folder.path / ".lock", blocking=False)
+        self._made: list[Path] = []
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[None]:
@@ -63,7 +68,10 @@ class Journal:
 
     def lock(self) -> None:
         with self._writing():
-            self.folder.path.mkdir(parents=True, exist_ok=True)
+            path = self.folder.path
+            upwards = path / "checkpoints", path, *path.parents
+            self._made = list(itertools.takewhile(lambda x: not x.exists(), upwards))
+            path.mkdir(parents=True, exist_ok=True)
             try:
                 self._lock.acquire()
             except filelock.Timeout:
@@ -73,7 +81,15 @@ class Journal:
                 ) from None
 
     def unlock(self) -> None:
+        """Leaves nothing behind if nothing was written."""
+        if not self._lock.is_locked:
+            return
+        with contextlib.suppress(OSError):
+            os.unlink(self._lock.lock_file)
         self._lock.release()
+        for path in self._made:
+            with contextlib.suppress(OSError):
+                path.rmdir()
 
     def describe(self, config: Config, environment: Mapping[str, Any]) -> None:
         versions = {name: importlib.metadata.version(name) for name in _PACKAGES}
@@ -86,11 +102,27 @@ class Journal:
         text = json.dumps(record | {"provenance": provenance}, indent=2)
         write_whole(self.folder.path / "config.json", text + "\n")
 
+    def copy_model(self, files: Mapping[str, bytes]) -> None:
+        """Keeps the starting model's config and tokenizer, in place of any other model's."""
+        with self._writing():
+            for path in self.folder.model.glob("*"):
+                if path.suffix in (".json", ".txt", ".jinja", ".model") and path.name not in files:
+                    path.unlink()
+        # config.json comes last, and so vouches for the rest.
+        for name in sorted(files, key=lambda name: name == "config.json"):
+            write_whole(self.folder.model / name, files[name])
+
     def rewind(self, update: int) -> None:
         """Forgets all that came after `update`, so that nothing is logged twice."""
         kept = [line for line in self.folder.metrics() if line["update"] <= update]
-        write_whole(self._metrics, _lines(kept or [{"update": 0}]))
+        if not kept or kept[-1]["update"] < update:
+            kept.append({"update": update})
+            if update:
+                logger.warning("%s has lost lines up to update %d.", self._metrics, update)
+        write_whole(self._metrics, _lines(kept))
         with self._writing():
+            for path in self.folder.path.glob("rows/.*.partial"):
+                path.unlink()
             for path in self.folder.row_files():
                 if path > self.folder.rows(update):
                     path.unlink()

@@ -32,6 +32,10 @@ def open_run(workdir: PathLike, step: Step, overrides: Mapping[str, Any] | None 
     """A run's config for the devices that are here, and one of its steps."""
     folder = RunFolder.find(workdir)
     config = folder.config(flatten({"mesh": MeshConfig()}) | dict(overrides or {}))
+    if config.model.lora_rank != (rank := folder.config().model.lora_rank):
+        raise UserError(
+            f"{folder.path} was trained with model.lora_rank={rank}. Leave that as it is."
+        )
     checkpoints = Checkpoints(folder.checkpoint_dir(config))
     steps = checkpoints.steps()
     if step == "best" and (step := best_update(folder.metrics(), steps)) is None:

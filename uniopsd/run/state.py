@@ -75,7 +75,7 @@ def _restore_step(
     base = reference if spec.lora_rank else {}
     if step == 0:
         return State(new_learner(spec, checkpoints.restore(0, "weights", spec)), reference, base)
-    manifest = checkpoints.manifest(step)
+    manifest = hosts.on_leader(lambda: checkpoints.manifest(step))
     arrays = [checkpoints.restore(step, name, spec) for name in Learner._fields[:3]]
     return State(
         Learner._make([*arrays, manifest["optimiser_steps"]]),
@@ -94,14 +94,14 @@ def restore_state(checkpoints: Checkpoints, spec: ModelSpec) -> State:
         reference = checkpoints.restore(0, "base" if spec.lora_rank else "weights", spec)
     except Damaged as error:
         raise UserError(
-            f"{error} It holds the starting model. Copy checkpoints/0 from a backup, or from a new "
+            f"{error} It holds the starting model. Copy that folder from a backup, or from a new "
             "run of the same config with --config.num_updates=0."
         ) from None
     reference = _in_compute_type(spec, reference)
-    for step in reversed(checkpoints.steps()[1:]):
+    for step in reversed(hosts.on_leader(checkpoints.steps)[1:]):
         try:
             return _restore_step(checkpoints, step, spec, reference)
         except Damaged as error:
-            logger.warning("%s Falling back to the one before.", error)
+            logger.warning("%s Setting it aside, and falling back to the one before.", error)
             hosts.on_leader(lambda: checkpoints.set_aside(step))  # noqa: B023 (called at once)
     return _restore_step(checkpoints, 0, spec, reference)

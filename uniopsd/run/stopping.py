@@ -26,7 +26,8 @@ class StopRequest:
 
     def _handle(self, number: int, frame: Any) -> None:
         self.made = True
-        os.write(2, b"\nStopping at the next whole checkpoint. Ctrl-C again stops at once.\n")
+        with contextlib.suppress(OSError):  # Ctrl-C also ends a `tee` that reads this.
+            os.write(2, b"\nStopping at the next whole checkpoint. Ctrl-C again stops at once.\n")
         signal.signal(signal.SIGINT, signal.SIG_DFL)
 
     @contextlib.contextmanager

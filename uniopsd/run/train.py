@@ -2,16 +2,20 @@
 
 import contextlib
 import dataclasses
+import json
 import logging
 import time
+import zlib
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
+from jax.sharding import Mesh
 
-from uniopsd.config import Config
+from uniopsd.config import Config, flatten
 from uniopsd.errors import UserError
-from uniopsd.files import PathLike, user_path, write_whole
+from uniopsd.files import PathLike, user_path
 from uniopsd.learn.methods import Method, find_method
 from uniopsd.learn.skills import load_bank
 from uniopsd.model import source
@@ -47,6 +51,7 @@ class Trainer:
     tasks: dict[str, list[str]]  # by split
     journal: Journal
     checkpoints: Checkpoints
+    whole: bool = True  # whether the state is that of the last update in the metrics
 
     def run(self) -> None:
         config, state = self.policy.config, self.state
@@ -62,14 +67,16 @@ class Trainer:
         config, start = self.policy.config, time.perf_counter()
         update = Update(self.policy, self.method, self.state, self._check_stop)
         experience = update.experience(self.pool, self.tasks[config.env.train_split])
+        self._check_stop()
         if _due(update.number, config.log.rows_every):
             rows = logged_rows(update.number, experience, self.policy.chat)
             hosts.on_leader(lambda: self.journal.write_rows(update.number, rows))
-        self._check_stop()
+        self.whole = False
         update.learn(experience)
         update.metrics["time/update"] = time.perf_counter() - start
         line = defined({"update": update.number, **update.metrics})
         hosts.on_leader(lambda: self.journal.add_update(line))
+        self.whole = True
         return line
 
     def _evaluate_and_save(self) -> None:
@@ -127,48 +134,74 @@ def _open_folder(
 ) -> list[int]:
     journal.lock()
     check_resume(journal.folder, config, steps := checkpoints.steps(), facts)
-    checkpoints.remove_unfinished()
+    if (journal.folder.path / "config.json").exists():
+        checkpoints.remove_unfinished()
     return steps
 
 
-def _start_journal(journal: Journal, config: Config, update: int, facts: Any) -> None:
+def _start_journal(journal: Journal, config: Config, update: int, facts: Any, model: Path) -> None:
     journal.describe(
         dataclasses.replace(config, num_updates=max(config.num_updates, update)), facts
     )
     journal.rewind(update)
-    if not (journal.folder.model / "config.json").exists():
-        files = source.describing_files(source.model_folder(config.model.name, weights=False))
-        # config.json comes last, and so vouches for the rest.
-        for name in sorted(files, key=lambda name: name == "config.json"):
-            write_whole(journal.folder.model / name, files[name])
+    if model != journal.folder.model:
+        journal.copy_model(source.describing_files(model))
+
+
+def _tasks_and_facts(config: Config) -> tuple[dict[str, list[str]], Any]:
+    if find_method(config.method).uses_skills:
+        load_bank(config.teacher)
+    environment = Environment(config.env)
+    splits = [config.env.train_split] + [config.eval.split] * bool(config.eval.every)
+    tasks = {split: environment.tasks(split) for split in splits}
+    facts = (environment.optional("describe") or dict)()
+    return tasks, json.loads(json.dumps(facts, default=str))
+
+
+def _check_hosts_agree(config: Config, tasks: dict[str, list[str]]) -> None:
+    """Hosts that differ would wait for each other in different places."""
+    own = "mesh.host", "rollout.workers", "env.data_dir", "env.retriever_url", "model.name"
+    mine = {key: value for key, value in flatten(config).items() if key not in own}
+    mine["the list of tasks"] = zlib.crc32(json.dumps(tasks).encode())
+    first, *others = hosts.gather(mine)
+    for host, theirs in enumerate(others, 1):
+        if keys := [key for key in first if first[key] != theirs.get(key)]:
+            raise UserError(
+                f"Host {host} differs from host 0 in {', '.join(keys)}. Give every host the same "
+                "command and data."
+            )
+
+
+def _open_policy(
+    config: Config, mesh: Mesh, folder: RunFolder, resuming: bool
+) -> tuple[Policy, Path]:
+    """The policy, and where its description is. A resumed run needs nothing but its own folder."""
+    own = resuming and (folder.model / "config.json").exists()
+    name = str(folder.model) if own else config.model.name
+    spec = loading.checked_spec(config, name, mesh, training=True)
+    model = source.model_folder(name, weights=not resuming)
+    return loading.open_policy(config, spec, model), model
 
 
 @contextlib.contextmanager
 def open_trainer(config: Config, folder: RunFolder) -> Iterator[Trainer]:
     """A trainer at the folder's newest checkpoint, or at the start. Quick checks come first."""
     method, mesh = find_method(config.method), loading.start_jax(config)
-    if method.uses_skills:
-        load_bank(config.teacher)
-    environment = Environment(config.env)
-    splits = [config.env.train_split] + [config.eval.split] * bool(config.eval.every)
-    tasks = {split: environment.tasks(split) for split in splits}
-    model = str(folder.model) if (folder.model / "config.json").exists() else config.model.name
-    spec = loading.checked_spec(config, model, mesh, training=True)
-    facts = (environment.optional("describe") or dict)()
-
-    journal, checkpoints = Journal(folder), Checkpoints(folder.checkpoint_dir(config))
+    tasks, facts = hosts.on_each(lambda: _tasks_and_facts(config))
+    _check_hosts_agree(config, tasks)
+    checkpoints = hosts.on_each(lambda: Checkpoints(folder.checkpoint_dir(config)))
+    journal, stop = Journal(folder), StopRequest()
     with contextlib.ExitStack() as stack:
         stack.callback(journal.unlock)
         steps = hosts.on_leader(lambda: _open_folder(journal, config, checkpoints, facts))
         checkpoints.check_shared()
-        stop = StopRequest()
+        policy, model = hosts.on_each(lambda: _open_policy(config, mesh, folder, bool(steps)))
         pool = stack.enter_context(Pool(config, stop.check))
-        policy = loading.open_policy(config, spec, source.model_folder(model, weights=False))
         logger.info("%s %s", "Resuming" if steps else "Training in", folder.path)
         state = (
             restore_state(checkpoints, policy.spec) if steps else initial_state(config, policy.spec)
         )
-        hosts.on_leader(lambda: _start_journal(journal, config, state.update, facts))
+        hosts.on_leader(lambda: _start_journal(journal, config, state.update, facts, model))
         stack.enter_context(stop.listening())
         yield Trainer(policy, method, state, pool, stop, tasks, journal, checkpoints)
 
@@ -187,14 +220,14 @@ def train(config: Config, workdir: PathLike) -> dict[str, Any]:
     if "://" in str(workdir):
         raise UserError("--workdir must be a local folder. Give a gs:// path as checkpoint.dir.")
     config, folder = with_absolute_paths(config), RunFolder(user_path(workdir))
-    with open_trainer(config, folder) as trainer:
+    with hosts.leaving_on_failure(), open_trainer(config, folder) as trainer:
         if trainer.state.update >= max(config.num_updates, 1):
             logger.info("This run is finished. Raise num_updates to train it further.")
         if trainer.state.update == 0:
             trainer.save()
         try:
             trainer.run()
-        except Diverged:
+        except (Diverged, hosts.OutOfStep):
             raise
         except UserError as error:
             raise type(error)(f"{error} {_rescue(trainer)}") from None
@@ -202,10 +235,13 @@ def train(config: Config, workdir: PathLike) -> dict[str, Any]:
 
 
 def _rescue(trainer: Trainer) -> str:
-    """Saves the last whole update, unless its line is missing from the metrics or the disk is full."""
-    logged = hosts.on_leader(lambda: trainer.journal.folder.metrics()[-1]["update"])
-    if logged == trainer.state.update:
-        with contextlib.suppress(UserError):
+    """Saves the last update, unless the fault came in the middle of it or the disk is full."""
+    try:
+        if trainer.whole:
             trainer.save()
+    except hosts.OutOfStep:
+        raise
+    except UserError:
+        logger.warning("Update %d could not be saved.", trainer.state.update)
     newest = trainer.checkpoints.steps()[-1]
     return f"The same command goes on from checkpoint {newest} in {trainer.journal.folder.path}."

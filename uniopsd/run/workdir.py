@@ -41,13 +41,28 @@ def default_workdir(name: str, config: Config) -> Path:
     return Path("runs", "-".join(parts + [digest] * bool(changed)))
 
 
+def _check_unused(folder: RunFolder, config: Config, steps: list[int]) -> None:
+    if steps:
+        raise UserError(
+            f"{folder.checkpoint_dir(config)} holds checkpoints, but {folder.path} has no "
+            "config.json. Give the --workdir that they belong to, or start afresh elsewhere."
+        )
+    for name in ("metrics.jsonl", "model", "rows"):
+        if (folder.path / name).exists():
+            raise UserError(
+                f"{folder.path} is not a run, and training would overwrite its {name}. Choose "
+                "another --workdir."
+            )
+
+
 def check_resume(
     folder: RunFolder, config: Config, steps: list[int], environment: Mapping[str, Any]
 ) -> None:
     """Refuses whatever would silently restart a run, or change its experiment."""
+    if not (folder.path / "config.json").exists():
+        return _check_unused(folder, config, steps)
+    record = folder.record()  # Refuses a stranger's file, which would be overwritten.
     if not steps and len(folder.metrics()) <= 1:
-        if (folder.path / "config.json").exists():
-            folder.record()  # Refuses a stranger's file, which would be overwritten.
         return
     if changed := differences(folder.config(), config):
         listed = "; ".join(f"{key} was {old!r}, now {new!r}" for key, (old, new) in changed.items())
@@ -60,5 +75,6 @@ def check_resume(
             f"{folder.path} has trained, but its checkpoints are gone from "
             f"{folder.checkpoint_dir(config)}. Put them back, or choose another --workdir."
         )
-    if (before := folder.record().data["provenance"]["environment"]) != environment:
+    before = record.data.get("provenance", {}).get("environment", environment)
+    if before != environment:
         logger.warning("The environment was %s, and is now %s.", before, environment)

@@ -1,0 +1,136 @@
+"""Tiny runs to break, processes to break them in, and what a run must give all the same."""
+
+import contextlib
+import multiprocessing
+import os
+import pkgutil
+import signal
+import sys
+import time
+
+import psutil
+import tensorstore
+
+from tests import lottery
+from tests.runs import read_lines, small_config, small_flags
+from uniopsd import cli
+
+# A pass over the ten tasks ends inside update 3, and with update 5. An update takes two steps.
+TINY = {
+    "env__id": lottery.ID,
+    "env__max_turns": 3,
+    "num_updates": 6,
+    "optim__minibatch_rows": 32,
+    "checkpoint__every": 2,
+    "eval__every": 3,
+    "eval__episodes": 10,
+    "teacher__refresh_every": 3,
+}
+VARIANTS = {
+    "full": {},
+    "lora": {"model__lora_rank": 4},
+    "stepopsd": {"method": "stepopsd"},
+}
+
+
+def tiny_config(**overrides):
+    return small_config(**TINY | overrides)
+
+
+def tiny_flags(workdir, **overrides):
+    return [*small_flags(**TINY | overrides), f"--workdir={workdir}"]
+
+
+def stored(workdir, step, name="weights"):
+    """One set of a checkpoint as NumPy arrays, read without the trainer's code."""
+    base = {"driver": "ocdbt", "base": f"file://{workdir}/checkpoints/{step}/{name}/"}
+    keys = (key.decode() for key in tensorstore.KvStore.open(base).result().list().result())
+    names = [key.removesuffix("/.zarray") for key in keys if key.endswith("/.zarray")]
+    specs = {x: {"driver": "zarr", "kvstore": base | {"path": x}} for x in names}
+    return {x: tensorstore.open(spec).result().read().result() for x, spec in specs.items()}
+
+
+def untimed_metrics(workdir):
+    lines = read_lines(workdir / "metrics.jsonl")
+    return [{k: x for k, x in line.items() if not k.startswith("time/")} for line in lines]
+
+
+def kept(workdir):
+    return sorted(path.name for path in (workdir / "checkpoints").iterdir())
+
+
+def outcome(workdir):
+    """A run's metrics, rows and last checkpoint, in a form that compares bit for bit."""
+    metrics = untimed_metrics(workdir)
+    last = workdir / "checkpoints" / str(metrics[-1]["update"])
+    sets = [x.name for x in last.iterdir() if x.is_dir() and x.name != "manifest"]
+    return {
+        "metrics": metrics,
+        "rows": {path.name: path.read_text() for path in (workdir / "rows").iterdir()},
+        "manifest": (last / "manifest/metadata").read_text(),
+        "arrays": {
+            (name, key): x.tobytes()
+            for name in sets
+            for key, x in stored(workdir, last.name, name).items()
+        },
+    }
+
+
+def _die_in(function, call):
+    """Makes this process kill itself on entering `function` for the `call`-th time."""
+    owner, _, name = function.rpartition(".")
+    owner = pkgutil.resolve_name(owner)
+    original, calls = getattr(owner, name), iter(range(1, 10**9))
+
+    def trapped(*arguments, **options):
+        if next(calls) == call:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return original(*arguments, **options)
+
+    setattr(owner, name, trapped)
+
+
+def _main(arguments, variables, trap, log):
+    os.environ.clear()
+    os.environ.update(variables)
+    with open(log or os.devnull, "a") as stream:
+        os.dup2(stream.fileno(), 1), os.dup2(stream.fileno(), 2)
+    if trap:
+        _die_in(*trap)
+    sys.exit(cli.main(arguments))
+
+
+def start(*arguments, trap=None, log=None, **variables):
+    """Runs a command in a process of its own, forked from one that has done the slow imports."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(
+        ["uniopsd.run.train", "uniopsd.run.farewell", "transformers.models.auto.tokenization_auto"]
+    )
+    process = context.Process(target=_main, args=(arguments, os.environ | variables, trap, log))
+    process.start()
+    return process
+
+
+def finish(process, seconds=600):
+    """The exit code of a process from `start`."""
+    process.join(seconds)
+    process.kill()
+    return process.exitcode
+
+
+def wait_until(condition, seconds=300):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.01)
+
+
+def logged_updates(workdir):
+    path = workdir / "metrics.jsonl"
+    return path.read_text().count("\n") - 1 if path.exists() else -1
+
+
+def alive(process):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
