@@ -137,6 +137,16 @@ def test_the_filter_and_the_menus(make_run, show):
     assert texts(page, "main .tokens") == ["seed one"]
 
 
+def test_long_responses_are_coloured_as_they_come_into_view(make_run, show):
+    long = {"response_tokens": [" word"] * 100, "gaps": [1.0] * 100, "advantages": [1.0] * 100}
+    page = show(make_run("uniopsd", rows=[row(1, n, f"room {n}", **long) for n in range(50)]))
+    last = page.locator("main .turn").last
+    assert last.locator(".tokens span").count() == 0
+    last.evaluate("card => card.scrollIntoView()")
+    last.locator(".tokens span[style]").nth(99).wait_for()
+    assert last.locator(".tokens").text_content() == " word" * 100
+
+
 def test_markup_in_a_run_stays_text(make_run, show):
     fields = {"task": HOSTILE, "teacher_prefix": HOSTILE, "response_tokens": [HOSTILE, "!"]}
     page = show(make_run(HOSTILE, name="odd", rows=[row(1, 0, HOSTILE, **fields)]))

@@ -59,6 +59,7 @@ def statuses(lines):
 def write_run(folder, last, checkpoint, **overrides):
     config = dataclasses.asdict(load_config("quickstart", overrides))
     (folder / "checkpoints" / str(checkpoint)).mkdir(parents=True)
+    (folder / "checkpoints" / str(checkpoint) / "commit_success.txt").touch()
     (folder / "config.json").write_text(json.dumps({"format_version": 1, **config}))
     (folder / "metrics.jsonl").write_text(f'{{"update": 0}}\n{json.dumps(last)}\n')
 

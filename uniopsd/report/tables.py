@@ -98,12 +98,13 @@ def _trained_rows(study: Study, baseline: str | None, columns: dict[str, Column]
             if not (finals := list(_finals(arm, prefix).values())):
                 continue
             best = [max(x.values()) for run in arm.runs if (x := run.series(f"{prefix}/success"))]
-            yield (
-                {_METHOD: arm.label(mark), _SEEDS: len(finals)}
-                | _scores(finals, columns)
-                | _difference(arm, study.baseline_of(arm, baseline), prefix)
-                | {_BEST: over_seeds(best).within(0, 1)}
-            )
+            yield {
+                _METHOD: arm.label(mark),
+                _SEEDS: len(finals),
+                **_scores(finals, columns),
+                **_difference(arm, study.baseline_of(arm, baseline), prefix),
+                _BEST: over_seeds(best).within(0, 1),
+            }
 
 
 def _interval_notes(rows: Sequence[Row], otherwise: str = _OVER_EPISODES) -> list[str]:

@@ -36,11 +36,12 @@ function signed(value, digits = 2) {
   return (value > 0 ? "+" : "−") + Math.abs(value).toFixed(digits);
 }
 
-function tokensOf(turn) {
+function paint(box, turn) {
   const values = turn[byId("colour").value];
-  const box = element("div", "tokens");
+  box.replaceChildren();
   turn.tokens.forEach((token, i) => {
-    const span = END_OF_TEXT.test(token) ? element("span", "special", "∎") : element("span", "", token);
+    const ends = END_OF_TEXT.test(token);
+    const span = element("span", ends ? "special" : "", ends ? "end" : token);
     if (values[i]) {
       const strength = 0.6 * Math.min(1, Math.abs(values[i]) / fullColour);
       span.style.backgroundColor = `rgb(var(--${signClass(values[i])}) / ${strength.toFixed(2)})`;
@@ -53,6 +54,25 @@ function tokensOf(turn) {
     const [gap, advantage] = [turn.gaps[i], turn.advantages[i]].map((x) => signed(x, 3));
     target.title = `${JSON.stringify(turn.tokens[i])}: gap ${gap}, advantage ${advantage}`;
   };
+}
+
+// A task can have 40,000 tokens, so a long response stays plain until it scrolls into view.
+const unpainted = new WeakMap();
+const painter = new IntersectionObserver((entries) => {
+  for (const { target } of entries.filter((entry) => entry.isIntersecting)) {
+    painter.unobserve(target);
+    paint(target, unpainted.get(target));
+  }
+});
+
+function tokensOf(turn) {
+  const box = element("div", "tokens", turn.tokens.join(""));
+  if (turn.tokens.length > LONG_RESPONSE_TOKENS) {
+    unpainted.set(box, turn);
+    painter.observe(box);
+  } else {
+    paint(box, turn);
+  }
   return box;
 }
 
@@ -124,7 +144,9 @@ function setColourScale() {
   byId("highest").textContent = signed(fullColour);
 }
 
-function episodeHeading(first) {
+function episodeHeading(episode) {
+  const own = turns.filter((turn) => turn.episode === episode);
+  const first = own.find((turn) => turn.valid) ?? own[0]; // An invalid turn's credit is penalised.
   const credit = element("small", "", `episode credit ${signed(first.episode_credit)}`);
   const name = element("b", "", `Episode ${first.episode}`);
   return element("div", "episode", name, badge(first.won ? "won" : "failed"), credit);
@@ -136,21 +158,22 @@ function drawEpisodes() {
   const rows = [...new Set(shown.map((turn) => turn.turn))].sort((a, b) => a - b);
   const long = turns.some((turn) => turn.tokens.length > LONG_RESPONSE_TOKENS);
   setColourScale();
+  painter.disconnect();
   cards = new Map(shown.map((turn) => [turn, cardOf(turn, `Turn ${turn.turn}`)]));
   for (const [turn, card] of cards) {
     card.style.gridArea = `${rows.indexOf(turn.turn) + 2} / ${episodes.indexOf(turn.episode) + 1}`;
   }
-  const headings = episodes.map((n) => episodeHeading(turns.find((turn) => turn.episode === n)));
   const grid = byId("episodes");
   grid.classList.toggle("long", long);
   grid.style.setProperty("--width", long ? "280px" : "130px");
-  grid.replaceChildren(...headings, ...cards.values());
+  grid.replaceChildren(...episodes.map(episodeHeading), ...cards.values());
   document.querySelector("aside").hidden = !shown.length;
   if (shown.length) choose(cards.has(chosen) ? chosen : mostTelling(shown));
 }
 
 function mostTelling(shown) {
-  return shown.find((turn) => turn.disagrees) ?? shown.find((turn) => turn.taught) ?? shown[0];
+  const early = [...shown].sort((a, b) => a.turn - b.turn);
+  return early.find((turn) => turn.disagrees) ?? early.find((turn) => turn.taught) ?? early[0];
 }
 
 async function unpacked(task) {

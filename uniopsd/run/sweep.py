@@ -41,10 +41,11 @@ class Job:
             last = self.folder.metrics()[-1]
         except (IndexError, UserError):  # The run itself reports a damaged file.
             return False
+        checkpoint = epath.Path(self.folder.checkpoint_dir(self.config), str(last["update"]))
         return (
             last["update"] >= self.config.num_updates
             and ("eval/success" in last or not self.config.eval.every)
-            and epath.Path(self.folder.checkpoint_dir(self.config), str(last["update"])).exists()
+            and (checkpoint / "commit_success.txt").exists()  # Orbax writes it last.
         )
 
     def result(self, status: str) -> dict[str, Any]:
