@@ -30,9 +30,9 @@ def get_config() -> ConfigDict:
     config.log.plot = True
     # `uniopsd imitate --config=quickstart` rebuilds the packaged model from these.
     config.imitate.scratch_layers = 2
-    config.imitate.episodes = 20000
-    config.imitate.hindsight_share = 1.0
+    config.imitate.episodes = 15000
+    config.imitate.hindsight_share = 0.8
     config.imitate.steps = 4000
     config.imitate.rows = 48
-    config.imitate.learning_rate = 5e-3
+    config.imitate.learning_rate = 8e-3
     return config

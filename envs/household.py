@@ -109,9 +109,11 @@ class HouseholdEnv(TextEnv):
         )
 
     def _observe(self) -> tuple[str, dict[str, Any]]:
-        anchor = f"at {self.place} holding {self.held or 'nothing'}"
-        seen = " ".join(["seen", *self.visited])
-        prompt = f"bring {self.thing} to {self.goal} {seen} {anchor} see {' '.join(self._visible()) or 'nothing'}"
+        anchor = f"holding {self.held or 'nothing'} at {self.place}"
+        # Capitals give the task's words tokens of their own, which a tiny model learns much sooner.
+        task = f"bring {self.thing.upper()} to {self.goal.upper()}"
+        state = anchor.replace(f"at {self.goal}", f"at {self.goal.upper()}")
+        prompt = " ".join([task, "seen", *self.visited, "see", *self._visible(), state])
         won = self.where[self.thing] == self.goal
         info = {"anchor": anchor, "won": won, "admissible": self._admissible()}
         return prompt, info | {"skill_hint": self.thing}

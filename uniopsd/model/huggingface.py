@@ -167,7 +167,8 @@ def save_weights(folder: Path, architecture: Architecture, read: ReadWeight, dty
     flush()
     files = [f"model-{i + 1:05}-of-{len(shards):05}.safetensors" for i in range(len(shards))]
     for i, file in enumerate(files if len(files) > 1 else ["model.safetensors"]):
-        (folder / f"{i}.part").rename(folder / file)
+        # safetensors leaves its files readable by their owner alone.
+        (folder / f"{i}.part").rename(folder / file).chmod(folder.stat().st_mode & 0o666)
     if len(files) > 1:
         where = {name: file for file, names in zip(files, shards, strict=True) for name in names}
         index = {"metadata": {"total_size": total}, "weight_map": where}

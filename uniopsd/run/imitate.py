@@ -26,7 +26,8 @@ from uniopsd.run.export import copy_description, new_folder
 from uniopsd.run.progress import progress
 
 _WARMUP_SHARE = 0.05
-_RUN_OF_ROWS = 4  # Neighbouring rows share a prefix, which is then computed once.
+_BETA2 = 0.99  # A warm start is short, and its gradients change fast.
+_RUN_OF_ROWS = 2  # Neighbouring rows share a prefix, which is then computed once.
 
 
 def _example(shown: Demonstration, chat: Chat) -> Example:
@@ -41,6 +42,7 @@ def _fit(
 ) -> tuple[Weights, list[float]]:
     config, spec = policy.config, policy.spec
     steps, random = config.imitate.steps, np.random.RandomState(config.seed)
+    optim = dataclasses.replace(config.optim, beta2=_BETA2)
     learner, losses = new_learner(spec, weights), []
     with progress("Step", 0, steps) as advance:
         for step in range(steps):
@@ -56,7 +58,7 @@ def _fit(
                 / 2
             )
             rate, loss = config.imitate.learning_rate * share, terms["total"]
-            learner, norm = apply_gradient(spec, config.optim, learner, gradient, loss, rate)
+            learner, norm = apply_gradient(spec, optim, learner, gradient, loss, rate)
             if not math.isfinite(norm):
                 raise UserError(f"Step {step + 1} was not finite. Lower imitate.learning_rate.")
             losses.append(loss)
