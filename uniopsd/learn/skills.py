@@ -88,6 +88,8 @@ def load_bank(config: TeacherConfig) -> SkillBank:
         Record(mapping.get(key, dict, "an object"), f"{mapping.where}, in {key}")
         for key in ("skill_files", "task_to_skill", "task_keywords")
     )
+    if not files.data:
+        raise mapping.error("skill_files", "is empty. Map each skill's name to its file")
     for kind in skills.data:
         if skills.identifier(kind) not in files.data:
             raise skills.error(kind, "names a skill that skill_files lacks. Add its file")
