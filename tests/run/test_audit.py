@@ -1,0 +1,233 @@
+"""The audit, on a game whose true advantages are known exactly."""
+
+import contextlib
+import functools
+import io
+import itertools
+import json
+from types import SimpleNamespace
+
+import gymnasium
+import numpy as np
+import pytest
+import scipy.stats
+import torch
+import transformers
+
+from tests.runs import read_lines, small_config
+from uniopsd.cli import main
+from uniopsd.credit import Controller
+from uniopsd.model.source import model_folder
+from uniopsd.run import audit
+from uniopsd.run.audit_correlations import correlate
+from uniopsd.run.train import open_trainer
+from uniopsd.run_folder import RunFolder
+from uniopsd_envs.dialogue import TextEnv
+
+GAMMA, TEMPERATURE, CONTINUATIONS = 0.8, 4.0, 64
+
+
+def hit(response):
+    return sum(response.encode()) % 2
+
+
+def reward(hits):
+    return hits[-1] * (3, 1, 2)[len(hits) - 1]
+
+
+def over(hits):
+    return len(hits) == 3 or hits[1:] == (0,)
+
+
+def prompt(task, hits):
+    return f"box {task} {''.join(map(str, hits))}"
+
+
+class Darts(TextEnv):
+    """Three throws that each earn a reward. A miss on the second ends the game."""
+
+    def tasks(self, split):
+        return list("abcdefghijkl")
+
+    def reset(self, *, seed=None, options=None):
+        self.task, self.hits = options["task"], ()
+        return prompt(self.task, ()), {"anchor": "0"}
+
+    def step(self, response):
+        hits = self.hits = (*self.hits, hit(response))
+        info = {"anchor": len(hits), "action": response, "valid": True, "won": hits[1:] == (1, 1)}
+        return prompt(self.task, hits), reward(hits), over(hits), False, info
+
+
+gymnasium.register("AuditDarts-v0", Darts)
+
+
+@pytest.fixture(scope="module")
+def exact():
+    """The mean and variance of the return from any position, by transformers and recursion."""
+    folder = model_folder("builtin:household", weights=True)
+    model = transformers.AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32)
+    tokenizer = transformers.AutoTokenizer.from_pretrained(folder)
+    hitting = [hit(tokenizer.decode([i], skip_special_tokens=True)) for i in range(len(tokenizer))]
+
+    @functools.cache
+    def moments(task, hits):
+        if over(hits):
+            return 0.0, 0.0
+        message = [{"role": "user", "content": prompt(task, hits)}]
+        ids = tokenizer.apply_chat_template(
+            message, add_generation_prompt=True, return_tensors="pt"
+        )
+        logits = model(ids["input_ids"]).logits[0, -1, : len(tokenizer)].detach()
+        chance = torch.softmax(logits / TEMPERATURE, -1).numpy() @ hitting
+        odds, nexts = np.array([1 - chance, chance]), [(*hits, 0), (*hits, 1)]
+        later, variance = np.transpose([moments(task, x) for x in nexts])
+        values = np.array([reward(x) for x in nexts]) + GAMMA * later
+        return odds @ values, odds @ ((values - odds @ values) ** 2 + GAMMA**2 * variance)
+
+    return moments
+
+
+def train(method, path):
+    """One update of six tasks, from a controller that already trusts hindsight."""
+    rollout = {"tasks": 6, "temperature": TEMPERATURE, "max_response_tokens": 1, "slots": 16}
+    overrides = {f"rollout__{key}": value for key, value in rollout.items()}
+    config = small_config(
+        method, num_updates=1, env__id="AuditDarts-v0", credit__gamma=GAMMA, **overrides
+    )
+    with open_trainer(config, RunFolder(path)) as trainer:
+        trainer.state.controller = Controller(np.float32(0.5), np.int32(1000))
+        trainer.save()
+        trainer.run()
+    return path
+
+
+def run_audit(path, *flags):
+    """What the command prints, with the sample and the estimates behind it."""
+    found, summary = SimpleNamespace(), audit._summary
+
+    def spy(*arguments):
+        found.sample, found.truth, found.noise = arguments
+        return summary(*arguments)
+
+    with pytest.MonkeyPatch.context() as patch, contextlib.redirect_stdout(io.StringIO()) as out:
+        patch.setattr(audit, "_summary", spy)
+        assert main(["audit", f"--workdir={path}", "--step=0", *flags]) == 0
+    found.result = json.loads(out.getvalue())
+    assert json.loads((path / "audit.json").read_text()) == found.result
+    return found
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    return train("uniopsd", tmp_path_factory.mktemp("uniopsd"))
+
+
+@pytest.fixture(scope="module")
+def audited(run):
+    return run_audit(run, "--tasks=6", f"--continuations={CONTINUATIONS}")
+
+
+def exact_advantage(row, exact):
+    hits = tuple(hit(turn.response) for turn in row.episode.turns[: row.index + 1])
+    (before, spread), (after, later_spread) = (
+        exact(row.episode.task, x) for x in (hits[:-1], hits)
+    )
+    return reward(hits) + GAMMA * after - before, (spread + GAMMA**2 * later_spread) / CONTINUATIONS
+
+
+def test_estimates_and_correlations_match_the_exact_advantages(audited, exact):
+    truth, noise = np.transpose([exact_advantage(x.row, exact) for x in audited.sample])
+    errors = (audited.truth - truth) / np.sqrt(noise)
+    assert np.abs(errors).max() < 4
+    assert 0.7 < errors.std() < 1.3
+    assert audited.noise.mean() == pytest.approx(noise.mean(), rel=0.1)
+
+    reported = audited.result["all_rows"]
+    assert reported["reliability"] == pytest.approx(1 / (1 + noise.mean() / truth.var()), abs=0.02)
+    assert list(reported["correlations"]) == ["outcome", "hindsight", "placebo", "fused"]
+    for name, found in reported["correlations"].items():
+        expected = np.corrcoef([x.signals[name] for x in audited.sample], truth)[0, 1]
+        assert found["value"] == pytest.approx(expected, abs=0.06)
+        assert found["low"] < expected < found["high"]
+
+
+def test_signals_are_those_of_the_next_update_whatever_the_method(audited, run, tmp_path):
+    other = train("placebo", tmp_path)
+    peer, placebo = (read_lines(RunFolder(path).rows(1)) for path in (run, other))
+    assert any(row["outcome_weight"] < 1 for row in peer)
+    expected = {
+        (x["task"], x["episode"], x["turn"]): {
+            **{name: x[f"{name}_credit"] for name in ("outcome", "hindsight", "fused")},
+            "placebo": y["hindsight_credit"],
+        }
+        for x, y in zip(peer, placebo, strict=True)
+    }
+    for sample in (audited.sample, run_audit(other, "--tasks=6", "--continuations=2").sample):
+        found = {(x.episode.group, x.episode.number, x.index): signals for x, _, signals in sample}
+        assert found == expected
+
+
+def test_the_top_level_is_about_rows_with_both_signals(audited, run):
+    result, metrics = audited.result, RunFolder(run).metrics()[-1]
+    assert (result["format_version"], result["step"], result["all_rows"]["tasks"]) == (1, 0, 6)
+    assert result["all_rows"]["rows"] == metrics["rollout/rows"]
+    assert result["rows"] == round(metrics["credit/availability"] * metrics["rollout/rows"])
+    watched = result["with_outcome"]["hindsight"]["value"]
+    assert watched == pytest.approx(metrics["credit/correlation"], abs=1e-5)
+
+
+def test_sizes_are_kept_and_an_audit_repeats(run):
+    first, second = (run_audit(run, "--tasks=8", "--rows=999", "--continuations=2") for _ in "12")
+    assert first.result == second.result
+    assert first.result["all_rows"]["tasks"] == 8
+
+
+def test_too_few_rows_give_a_warning_and_no_correlations(run, caplog):
+    result = run_audit(run, "--tasks=2", "--rows=2", "--continuations=8").result
+    assert (result["all_rows"]["rows"], result["correlations"]) == (2, {})
+    assert "Raise --tasks and --rows" in caplog.text
+
+
+def test_a_game_that_cannot_be_replayed_is_refused(run, monkeypatch, capsys):
+    resets = itertools.count()
+
+    def reset(self, *, seed=None, options=None):
+        self.task, self.hits = options["task"], ()
+        return f"box {next(resets)}", {"anchor": "0"}
+
+    monkeypatch.setattr(Darts, "reset", reset)
+    assert main(["audit", f"--workdir={run}", "--tasks=4", "--continuations=2"]) == 1
+    out, error = capsys.readouterr()
+    assert not out and "needs a deterministic reset" in error
+
+
+@pytest.mark.parametrize(
+    ("flag", "message"),
+    [
+        ("--rows=0", "--rows must be at least 2"),
+        ("--continuations=many", "invalid int value"),
+        ("--step=7", "There is no checkpoint 7"),
+    ],
+)
+def test_bad_flags(run, capsys, flag, message):
+    assert main(["audit", f"--workdir={run}", flag]) == 1
+    assert message in capsys.readouterr().err
+
+
+def test_intervals_resample_tasks_as_scipy_does():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(30, 1)) + 0.3 * rng.normal(size=(30, 8))  # A task's rows are alike.
+    y = x + rng.normal(size=(30, 1)) + 1000
+
+    def statistic(tasks):
+        return np.corrcoef(x[tasks].ravel(), y[tasks].ravel())[0, 1]
+
+    options = {"n_resamples": 2000, "method": "percentile", "rng": rng}
+    low, high = scipy.stats.bootstrap([np.arange(30)], statistic, **options).confidence_interval
+    signals = {"x": x.ravel(), "constant": np.full(240, 9.9)}
+    found = correlate(signals, y.ravel(), np.repeat(np.arange(30), 8))
+    assert found == {
+        "x": pytest.approx({"value": statistic(...), "low": low, "high": high}, abs=0.03)
+    }
+    assert correlate(signals, y.ravel(), np.zeros(240)) == {}
