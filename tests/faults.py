@@ -8,7 +8,9 @@ import signal
 import sys
 import time
 
+import numpy as np
 import psutil
+import pytest
 import tensorstore
 
 from tests import lottery
@@ -25,6 +27,15 @@ TINY = {
     "eval__every": 3,
     "eval__episodes": 10,
     "teacher__refresh_every": 3,
+}
+# 15 episodes, which divide among no mesh, and one step an update.
+UNEVEN = {
+    "rollout__tasks": 3,
+    "rollout__group_size": 5,
+    "optim__minibatch_rows": 64,
+    "num_updates": 2,
+    "checkpoint__every": 1,
+    "eval__every": 0,
 }
 VARIANTS = {
     "full": {},
@@ -76,6 +87,25 @@ def outcome(workdir):
     }
 
 
+def assert_close(workdir, expected, update):
+    """The same episodes, and advantages and gradients within float32 error."""
+    file = f"rows/{update:06}.jsonl"
+    rows = read_lines(expected / file)
+    assert any(row["hindsight_credit"] for row in rows)
+    for ours, theirs in zip(read_lines(workdir / file), rows, strict=True):
+        for key, value in theirs.items():
+            exact = not key.endswith(("gaps", "logprobs", "advantages", "_credit", "_weight"))
+            assert ours[key] == (value if exact else pytest.approx(value, rel=1e-3, abs=2e-4)), key
+    # After one step, Adam's first moment is a tenth of the gradient.
+    ours, theirs = (stored(x, update, "first_moment") for x in (workdir, expected))
+    largest = max(np.abs(x).max() for x in theirs.values())
+    assert largest > 0 and ours.keys() == theirs.keys()
+    for name, moment in theirs.items():
+        np.testing.assert_allclose(ours[name], moment, rtol=0, atol=2e-4 * largest, err_msg=name)
+    norms = (untimed_metrics(x)[update]["optim/grad_norm"] for x in (workdir, expected))
+    assert next(norms) == pytest.approx(next(norms), rel=2e-4)
+
+
 def _die_in(function, call):
     """Makes this process kill itself on entering `function` for the `call`-th time."""
     owner, _, name = function.rpartition(".")
@@ -122,7 +152,7 @@ def wait_until(condition, seconds=300):
     deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline, "waited in vain"
-        time.sleep(0.01)
+        time.sleep(0.03)
 
 
 def logged_updates(workdir):

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from tests.faults import kept, outcome, stored, tiny_config, untimed_metrics
+from tests.lottery import Lottery
 from uniopsd.errors import UserError
 from uniopsd.learn.scores import Scorer
 from uniopsd.run import update as update_module
@@ -54,6 +55,12 @@ def edit_json(path, **changes):
 def test_another_experiment_is_refused_with_the_keys_that_differ(run):
     with refused_without_a_trace(run, "seed was 0, now 1; credit.u was 0.5, now 0.25"):
         go_on(run, seed=1, credit__u=0.25)
+
+
+def test_other_tasks_are_another_experiment(run, monkeypatch):
+    monkeypatch.setattr(Lottery, "tasks", lambda self, split: ["1", "2"])
+    with refused_without_a_trace(run, "split 'train' have changed .* had 10, and has 2"):
+        go_on(run)
 
 
 @pytest.mark.parametrize("file", ["config.json", "checkpoints/2/manifest/metadata"])

@@ -91,12 +91,12 @@ class Journal:
             with contextlib.suppress(OSError):
                 path.rmdir()
 
-    def describe(self, config: Config, environment: Mapping[str, Any]) -> None:
+    def describe(self, config: Config, facts: Mapping[str, Any]) -> None:
         versions = {name: importlib.metadata.version(name) for name in _PACKAGES}
         provenance = {
             "versions": {"uniopsd": uniopsd.__version__, **versions},
             "git_commit": _git_commit(),
-            "environment": environment,
+            **facts,
         }
         record = {"format_version": FORMAT_VERSION, **dataclasses.asdict(config)}
         text = json.dumps(record | {"provenance": provenance}, indent=2)

@@ -154,15 +154,21 @@ def _tasks_and_facts(config: Config) -> tuple[dict[str, list[str]], Any]:
     environment = Environment(config.env)
     splits = [config.env.train_split] + [config.eval.split] * bool(config.eval.every)
     tasks = {split: environment.tasks(split) for split in splits}
-    facts = (environment.optional("describe") or dict)()
+    facts = {
+        "environment": (environment.optional("describe") or dict)(),
+        "tasks": {
+            split: {"count": len(ids), "checksum": zlib.crc32(json.dumps(ids).encode())}
+            for split, ids in tasks.items()
+        },
+    }
     return tasks, json.loads(json.dumps(facts, default=str))
 
 
-def _check_hosts_agree(config: Config, tasks: dict[str, list[str]]) -> None:
+def _check_hosts_agree(config: Config, facts: Any) -> None:
     """Hosts that differ would wait for each other in different places."""
     own = "mesh.host", "rollout.workers", "env.data_dir", "env.retriever_url", "model.name"
     mine = {key: value for key, value in flatten(config).items() if key not in own}
-    mine["the list of tasks"] = zlib.crc32(json.dumps(tasks).encode())
+    mine["the list of tasks"] = facts["tasks"]
     first, *others = hosts.gather(mine)
     for host, theirs in enumerate(others, 1):
         if keys := [key for key in first if first[key] != theirs.get(key)]:
@@ -188,7 +194,7 @@ def open_trainer(config: Config, folder: RunFolder) -> Iterator[Trainer]:
     """A trainer at the folder's newest checkpoint, or at the start. Quick checks come first."""
     method, mesh = find_method(config.method), loading.start_jax(config)
     tasks, facts = hosts.on_each(lambda: _tasks_and_facts(config))
-    _check_hosts_agree(config, tasks)
+    _check_hosts_agree(config, facts)
     checkpoints = hosts.on_each(lambda: Checkpoints(folder.checkpoint_dir(config)))
     journal, stop = Journal(folder), StopRequest()
     with contextlib.ExitStack() as stack:

@@ -56,7 +56,7 @@ def _check_unused(folder: RunFolder, config: Config, steps: list[int]) -> None:
 
 
 def check_resume(
-    folder: RunFolder, config: Config, steps: list[int], environment: Mapping[str, Any]
+    folder: RunFolder, config: Config, steps: list[int], facts: Mapping[str, Any]
 ) -> None:
     """Refuses whatever would silently restart a run, or change its experiment."""
     if not (folder.path / "config.json").exists():
@@ -75,6 +75,13 @@ def check_resume(
             f"{folder.path} has trained, but its checkpoints are gone from "
             f"{folder.checkpoint_dir(config)}. Put them back, or choose another --workdir."
         )
-    before = record.data.get("provenance", {}).get("environment", environment)
-    if before != environment:
-        logger.warning("The environment was %s, and is now %s.", before, environment)
+    before = {**facts, **record.data.get("provenance", {})}
+    for split, tasks in facts["tasks"].items():
+        if (old := before["tasks"].get(split, tasks)) != tasks:
+            raise UserError(
+                f"The tasks of split '{split}' have changed since {folder.path} started: it had "
+                f"{old['count']}, and has {tasks['count']}. Put the data back, or choose another "
+                "--workdir."
+            )
+    if (old := before["environment"]) != facts["environment"]:
+        logger.warning("The environment was %s, and is now %s.", old, facts["environment"])
