@@ -8,6 +8,48 @@ from setuptools import find_packages, setup
 ROOT = Path(__file__).parent
 VERSION = re.findall(r'__version__ = "(.+)"', (ROOT / "uniopsd/__init__.py").read_text())[0]
 
+# Each lower bound is the version in requirements.lock, which the tests run against.
+REQUIRED = [
+    "etils[epath]>=1.15.0",
+    "filelock>=4.7.0",
+    "flax>=0.12.8",
+    "gymnasium>=1.4.0",
+    "huggingface_hub>=2.8.0",
+    "jax>=0.10.2",
+    "jaxtyping>=0.3.11",
+    "jinja2>=3.1.6",
+    "matplotlib>=3.11.2",
+    "ml_collections>=1.1.0",
+    "numpy>=2.4.6",
+    "optax>=0.2.9",
+    "orbax-checkpoint>=0.12.13",
+    "psutil>=7.2.2",
+    "pyarrow>=26.0.1",
+    "PyStemmer>=3.1.0",
+    "rapidfuzz>=3.14.7",
+    "regex>=2026.12.10",
+    "requests>=2.34.2",
+    "rich>=15.0.0",
+    "safetensors>=0.8.0",
+    "scipy>=1.17.1",
+    "tensorboard>=2.22.0",
+    "transformers>=5.27.1,<6",
+]
+EXTRAS = {
+    "cuda": ["jax[cuda13]>=0.10.2"],
+    "tpu": ["jax[tpu]>=0.10.2", "etils[epath-gcs]>=1.15.0"],
+    "textworld": ["alfworld>=0.4.2", "textworld[pddl]>=1.7.0"],
+    "dense": ["torch>=2.13.0"],
+    "spacy": ["spacy>=3.8.21"],
+}
+# PyTorch, TextWorld and these libraries are the tests' independent judges.
+EXTRAS["dev"] = [
+    *EXTRAS["textworld"],
+    *EXTRAS["dense"],
+    *("bm25s", "nltk", "peft", "thefuzz"),
+    *("hypothesis", "import-linter", "mypy", "pytest", "pytest-xdist", "ruff"),
+]
+
 setup(
     name="uniopsd",
     version=VERSION,
@@ -21,5 +63,13 @@ setup(
         "uniopsd_configs",
     ],
     package_dir={"uniopsd": "uniopsd", "uniopsd_envs": "envs", "uniopsd_configs": "configs"},
+    package_data={
+        "uniopsd.learn": ["banks/*/*"],
+        "uniopsd.model": ["builtin/*/*"],
+        "uniopsd.report": ["*.html", "*.css", "*.js"],
+        "uniopsd_configs": ["ablations/*.py"],
+    },
+    install_requires=REQUIRED,
+    extras_require=EXTRAS,
     entry_points={"console_scripts": ["uniopsd = uniopsd.cli:main"]},
 )

@@ -7,7 +7,7 @@ from uniopsd.config import default_config
 
 def get_config() -> ConfigDict:
     config = default_config()
-    config.num_updates = 60
+    config.num_updates = 80
     config.model.name = "builtin:household"
     config.env.id = "uniopsd_envs:Household-v0"
     config.env.max_turns = 7
@@ -31,8 +31,8 @@ def get_config() -> ConfigDict:
     # `uniopsd imitate --config=quickstart` rebuilds the packaged model from these.
     config.imitate.scratch_layers = 2
     config.imitate.episodes = 15000
-    config.imitate.hindsight_share = 0.8
+    config.imitate.hindsight_share = 0.6
     config.imitate.steps = 4000
-    config.imitate.rows = 48
+    config.imitate.rows = 56
     config.imitate.learning_rate = 8e-3
     return config

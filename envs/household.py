@@ -1,7 +1,7 @@
 """The quickstart's game: find a thing in a small house, and carry it to a place.
 
-Nine times in ten a thing lies in one of its three usual places. Seven turns leave time to look in
-four of the ten, so knowing the house wins about 94% and blind search about 40%. A successful peer's
+Nine times in ten a thing lies in one of its two usual places. Seven turns leave time to look in
+four of the ten, so knowing the house wins about 92% and blind search about 40%. A successful peer's
 actions tell where the thing was.
 """
 
@@ -16,9 +16,7 @@ from .dialogue import TextEnv
 
 PLACES = ("bed", "bin", "box", "chair", "desk", "drawer", "shelf", "sink", "sofa", "table")
 THINGS = ("apple", "book", "bowl", "coin", "cup", "hat", "key", "pen", "soap", "towel")
-USUAL = {
-    thing: tuple(PLACES[(3 * i + j) % 10] for j in (0, 1, 5)) for i, thing in enumerate(THINGS)
-}
+USUAL = {thing: tuple(PLACES[(3 * i + j) % 10] for j in (0, 1)) for i, thing in enumerate(THINGS)}
 
 _SPLITS = {"test": range(1024), "train": range(1024, 21024)}
 _USUAL_SHARE = 0.9

@@ -10,6 +10,7 @@ import functools
 import importlib.util
 import json
 import math
+import operator
 import runpy
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -286,14 +287,14 @@ def _checked(key: str, value: Any) -> Any:
     if "choices" in rules and value not in rules["choices"]:
         raise UserError(f"{key} must be one of {', '.join(rules['choices'])}, not {value!r}.")
     if kind in (int, float):
-        for words_, bound, holds in (
-            ("above", rules.get("above", -math.inf), float.__gt__),
-            ("at least", rules.get("least", 0), float.__ge__),
-            ("at most", rules.get("most", math.inf), float.__le__),
-            ("below", rules.get("below", 2**63), float.__lt__),
+        for relation, bound, holds in (
+            ("above", rules.get("above", -math.inf), operator.gt),
+            ("at least", rules.get("least", 0), operator.ge),
+            ("at most", rules.get("most", math.inf), operator.le),
+            ("below", rules.get("below", 2**63), operator.lt),
         ):
-            if not holds(float(min(value, 2**63)), float(bound)):
-                raise UserError(f"{key} must be {words_} {bound}, not {value}.")
+            if not holds(value, bound):
+                raise UserError(f"{key} must be {relation} {bound}, not {value}.")
     return value
 
 
@@ -312,15 +313,11 @@ def freeze(config: Any, overrides: Mapping[str, Any] | None = None) -> Config:
     return frozen
 
 
-def _shipped_folder() -> Path:
+def shipped_configs() -> dict[str, Path]:
+    """The configs that come with the package, by name."""
     spec = importlib.util.find_spec("uniopsd_configs")
-    return Path(spec.origin).parent if spec and spec.origin else Path("configs")
-
-
-def shipped_configs() -> list[str]:
-    """The names of the configs that come with the package."""
-    folder = _shipped_folder()
-    return sorted(p.relative_to(folder).as_posix()[:-3] for p in folder.rglob("[a-z]*.py"))
+    folder = Path(spec.origin).parent if spec and spec.origin else Path("configs")
+    return {p.relative_to(folder).as_posix()[:-3]: p for p in sorted(folder.rglob("[a-z]*.py"))}
 
 
 def read_config(name: str) -> ConfigDict:
@@ -330,9 +327,9 @@ def read_config(name: str) -> ConfigDict:
         if short not in shipped_configs():
             known = ", ".join(shipped_configs())
             raise UserError(f"There is no config '{name}'. Give a file's path, or one of: {known}.")
-        path = _shipped_folder() / f"{short}.py"
+        path = shipped_configs()[short]
     try:
-        return ConfigDict(runpy.run_path(str(path))["get_config"]())
+        return ConfigDict(dict(runpy.run_path(str(path))["get_config"]()))
     except UserError:
         raise
     except Exception as error:
