@@ -1,18 +1,43 @@
-"""Not built yet.
+"""Tell whether a config fits some hardware, by compiling for it. No such device is needed.
 
 example:
-  uniopsd plan
+  uniopsd plan --config=alfworld_7b --hardware=a100-80gb:8
 """
 
 import argparse
+import re
 
-from uniopsd.commands import Overrides, Results
-from uniopsd.errors import UserError
+from uniopsd.commands import Overrides, Results, add_config
+
+
+def _lengths(text: str) -> list[int]:
+    if not re.fullmatch(r"[1-9][0-9]{0,8}(,[1-9][0-9]{0,8}){2}", text):
+        raise argparse.ArgumentTypeError("give three positive whole numbers, such as 20,600,100")
+    return list(map(int, text.split(",")))
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    pass
+    add_config(parser)
+    parser.add_argument(
+        "--hardware",
+        required=True,
+        metavar="NAME[:COUNT]",
+        help="a100-80gb, a100-40gb, h100, v5p or cpu, and how many devices",
+    )
+    parser.add_argument(
+        "--lengths",
+        type=_lengths,
+        default=(),
+        metavar="TURNS,PROMPT,RESPONSE",
+        help="a typical episode, for the estimate of time (default: the config's limits)",
+    )
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
 
 
 def run(args: argparse.Namespace, overrides: Overrides) -> Results:
-    raise UserError("Not built yet.")
+    from uniopsd.config import load_config
+    from uniopsd.run.plan import plan
+    from uniopsd.run.plan.text import as_text
+
+    account = plan(load_config(args.config, overrides), args.hardware, args.lengths)
+    return [account if args.json else as_text(account)]

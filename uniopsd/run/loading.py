@@ -1,7 +1,10 @@
 """From a config to a model on the mesh, with the cheap checks before the slow steps."""
 
+import ctypes
 import dataclasses
+import importlib.util
 import os
+import sys
 from pathlib import Path
 
 import jax
@@ -16,17 +19,29 @@ from uniopsd.model.architecture import Architecture, read_architecture
 from uniopsd.model.huggingface import load_weights
 from uniopsd.model.sharding import check_tensor_axis, make_mesh
 from uniopsd.model.spec import ModelSpec, Weights, new_weights
-from uniopsd.rollout.chat import Chat, token_limits
-from uniopsd.rollout.policy import Policy
+from uniopsd.rollout.chat import Chat, Limits, token_limits
+from uniopsd.rollout.policy import Policy, batch_layout
 from uniopsd.run import hosts, memory
 
 _KERNELS = {"gpu": "pallas", "tpu": "splash"}
+_PLUGINS = "jax_plugins", "libtpu"
 _MOST_UNROLLED_LAYERS = 8
+
+
+def keep_freed_memory() -> None:
+    """Has glibc reuse large buffers, which it would unmap and fault in again at every step."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        trim_threshold, most_mappings, most_arenas = -1, -4, -8
+        for option, value in ((trim_threshold, 2**31 - 1), (most_mappings, 0), (most_arenas, 1)):
+            mallopt(option, value)
 
 
 def start_jax(config: Config) -> Mesh:
     """Sets JAX up, joins the other hosts and returns the mesh."""
-    os.environ.setdefault("XLA_PYTHON_CLIENT_MEM_FRACTION", "0.92")
+    os.environ.setdefault("XLA_PYTHON_CLIENT_MEM_FRACTION", str(memory.GPU_SHARE))
+    # This must precede JAX's threads, so it cannot ask JAX whether the buffers are the host's.
+    if jax.config.jax_platforms == "cpu" or not any(map(importlib.util.find_spec, _PLUGINS)):
+        keep_freed_memory()
     if not jax.config.jax_compilation_cache_dir:
         jax.config.update("jax_compilation_cache_dir", str(cache_dir() / "compiled"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
@@ -40,6 +55,13 @@ def model_spec(
     """Settles every `auto` for the mesh's hardware."""
     check_tensor_axis(architecture, mesh)
     model, platform = config.model, mesh.devices.flat[0].platform
+    if model.attention in _KERNELS.values() and _KERNELS.get(platform) not in (
+        None,
+        model.attention,
+    ):
+        raise UserError(
+            f"model.attention={model.attention} cannot run on a {platform.upper()}. Set it to auto."
+        )
     shallow = platform == "cpu" and architecture.layers <= _MOST_UNROLLED_LAYERS
     automatic_dtype = "float32" if platform == "cpu" else "bfloat16"
     spec = ModelSpec(
@@ -53,9 +75,12 @@ def model_spec(
         lora_alpha=model.lora_alpha,
         head_tokens=config.batch.head_tokens,
     )
-    tokens = config.rollout.max_prompt_tokens + config.rollout.max_response_tokens
-    needed = memory.weight_bytes(spec, training=True)
-    needed += memory.activation_bytes(spec, max(config.batch.tokens, tokens))
+    rollout, prefix = config.rollout, config.teacher.max_prefix_tokens
+    limits = Limits(rollout.max_prompt_tokens, rollout.max_response_tokens, prefix)
+    lanes, width = batch_layout(config, spec, limits).shapes(limits.prompt + limits.response - 1)[
+        -1
+    ]
+    needed = memory.weight_bytes(spec, training=True) + memory.activation_bytes(spec, lanes * width)
     tight = needed > 0.6 * (device_bytes or memory.device_memory(spec))
     return dataclasses.replace(
         spec, remat=tight if model.remat == "auto" else model.remat == "always"

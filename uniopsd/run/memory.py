@@ -11,17 +11,24 @@ from uniopsd.errors import UserError
 from uniopsd.model.sharding import TENSOR
 from uniopsd.model.spec import ModelSpec
 
+GPU_SHARE = 0.92  # of a GPU's memory goes to JAX; the rest is for CUDA and NCCL
+
+
+def host_memory() -> int:
+    """This machine's bytes, or its container's."""
+    total = psutil.virtual_memory().total
+    for file in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        if Path(file).exists() and (text := Path(file).read_text().strip()).isdigit():
+            total = min(total, int(text))
+    return total
+
 
 def device_memory(spec: ModelSpec) -> int:
     """Bytes per device. Devices simulated on a CPU share their host's memory."""
     devices = spec.mesh.local_devices
     if limit := (devices[0].memory_stats() or {}).get("bytes_limit"):
         return limit
-    total = psutil.virtual_memory().total
-    for file in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        if Path(file).exists() and (text := Path(file).read_text().strip()).isdigit():
-            total = min(total, int(text))
-    return total // len(devices)
+    return host_memory() // len(devices)
 
 
 def weight_bytes(spec: ModelSpec, training: bool) -> int:
@@ -47,7 +54,7 @@ def check_memory(spec: ModelSpec, name: str, training: bool) -> None:
     if needed > available:
         raise UserError(
             f"{name} needs at least {needed / 1e9:.0f} GB of memory per device, and this machine "
-            f"has {available / 1e9:.0f} GB on each of {spec.mesh.size}. Use more devices, a smaller "
-            "model.name or model.lora_rank=16, or try --config=quickstart. `uniopsd plan` tells "
-            "what fits on which hardware."
+            f"has {available / 1e9:.0f} GB on each of {spec.mesh.size}. Use more devices, a "
+            "smaller model.name or model.lora_rank=16, or try --config=quickstart. `uniopsd plan` "
+            "tells what fits on which hardware."
         )

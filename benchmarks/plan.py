@@ -1,0 +1,47 @@
+"""Compiles the shipped configs for their hardware, and fails if one has under a tenth spare.
+
+python -m benchmarks.plan                              # all
+python -m benchmarks.plan alfworld_7b@a100-80gb:8      # one
+"""
+
+import json
+import sys
+
+from uniopsd.config import load_config
+from uniopsd.run.plan import plan
+
+PAPER = [f"{task}_{size}" for size in ("3b", "7b") for task in ("alfworld", "webshop", "searchqa")]
+CASES = [
+    *(f"{name}@a100-80gb:8" for name in PAPER),
+    "alfworld_3b_lora@a100-40gb:1",
+    "alfworld_7b@h100:8",
+    *(f"{name}@v5p:4" for name in PAPER),
+]
+LEAST_SPARE = 0.1
+
+
+def measure(case: str) -> dict:
+    name, _, hardware = case.partition("@")
+    account = plan(load_config(name), hardware or "a100-80gb:8")
+    exchanges = account["steps"]["decode"]["collectives"].values()
+    return {
+        "phase_gb": {phase: round(peak / 1e9, 1) for phase, peak in account["phases"].items()},
+        "spare": round(1 - account["peak_bytes"] / account["usable_bytes"], 3),
+        "remat": account["settled"]["remat"],
+        "decode_exchange_bytes": max((x["largest_bytes"] for x in exchanges), default=0),
+        "estimated_seconds": round((account["estimate"] or {}).get("update_seconds", 0)),
+    }
+
+
+def main() -> int:
+    results = {}
+    for case in sys.argv[1:] or CASES:
+        results[case] = measure(case)
+        print(case, results[case], file=sys.stderr, flush=True)
+    fits = all(result["spare"] >= LEAST_SPARE for result in results.values())
+    print(json.dumps({"all_fit": fits, **results}))
+    return int(not fits)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

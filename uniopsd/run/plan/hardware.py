@@ -1,0 +1,118 @@
+"""The hardware that `plan` knows, and how a compiler is made to target it without a device."""
+
+import dataclasses
+import importlib.metadata
+import importlib.util
+import math
+import os
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+from uniopsd.errors import UserError
+
+PLUGINS = Path(sys.prefix) / "plan-plugins"
+_LIBTPU = "libtpu==0.0.42"  # the release that belongs to the JAX that the package requires
+_MOST_DEVICES = 1024
+
+
+@dataclasses.dataclass(frozen=True)
+class Chip:
+    """Figures from the makers' data sheets. Rates are per second."""
+
+    platform: str
+    memory: int
+    flops: float = 0  # dense bfloat16
+    bandwidth: float = 0
+    link: float = 0  # bytes that one device can send to the others
+    gpu: tuple[Any, ...] = ()  # name, compute capability, cores, FPUs, GHz, shared memory, L2
+
+
+_A100 = 8, 108, 64, 1.41, 167936, 41943040
+_H100 = 9, 132, 128, 1.98, 233472, 52428800
+CHIPS = {
+    "a100-80gb": Chip("gpu", 85100068864, 312e12, 2039e9, 300e9, ("A100-SXM4-80GB", *_A100)),
+    "a100-40gb": Chip("gpu", 42331013120, 312e12, 1555e9, 300e9, ("A100-SXM4-40GB", *_A100)),
+    "h100": Chip("gpu", 84978434048, 989e12, 3352e9, 450e9, ("H100 80GB HBM3", *_H100)),
+    "v5p": Chip("tpu", 95 * 2**30, 459e12, 2765e9, 600e9),
+    "cpu": Chip("cpu", 0),
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Hardware:
+    name: str
+    count: int
+
+    def __str__(self) -> str:
+        return f"{self.name}:{self.count}"
+
+    @property
+    def chip(self) -> Chip:
+        return CHIPS[self.name]
+
+
+def parse_hardware(text: str) -> Hardware:
+    """Reads `NAME[:COUNT]`."""
+    match = re.fullmatch(r"([^:]+)(?::([0-9]{1,9}))?", text.strip().lower())
+    if not match or match[1] not in CHIPS or not 1 <= int(match[2] or 1) <= _MOST_DEVICES:
+        raise UserError(
+            f"Unknown hardware '{text}'. Write NAME:COUNT, such as a100-80gb:8, with a count from "
+            f"1 to {_MOST_DEVICES} and one of these names: {', '.join(CHIPS)}."
+        )
+    return Hardware(match[1], int(match[2] or 1))
+
+
+def install_command() -> str:
+    version = importlib.metadata.version("jax")
+    return (
+        f"{sys.executable} -m pip install --no-deps --upgrade --target {PLUGINS} "
+        f"jax-cuda13-plugin=={version} jax-cuda13-pjrt=={version} {_LIBTPU} "
+        "nvidia-cuda-nvcc==13.0.88 nvidia-nvvm==13.0.88"
+    )
+
+
+def plugin_path(platform: str) -> list[str]:
+    """What must be added to Python's path to compile for `platform`: nothing if JAX can already."""
+    modules = {"gpu": ["jax_cuda13_plugin", "jax_cuda12_plugin"], "tpu": ["libtpu"]}.get(platform)
+    if not modules or any(map(importlib.util.find_spec, modules)):
+        return []
+    matching = f"jax_cuda13_plugin-{importlib.metadata.version('jax')}.dist-info"
+    if not (PLUGINS / (matching if platform == "gpu" else "libtpu")).is_dir():
+        raise UserError(
+            f"Planning for a {platform.upper()} needs its compiler for this version of JAX, which "
+            f"exists for Linux. Install it with: {install_command()}"
+        )
+    return [str(PLUGINS)]
+
+
+def tpu_slice(count: int) -> list[int]:
+    """The smallest v5p slice with so many chips: 2x2x1, 2x2x2, 2x2x4, 2x4x4, 4x4x4 and so on."""
+    sides = [2, 2, 1]
+    while math.prod(sides) < count:
+        sides[2 - sides[::-1].index(min(sides))] *= 2
+    return sides
+
+
+def child_environment(hardware: Hardware) -> dict[str, str]:
+    """The variables of a process that compiles for `hardware` and touches no accelerator."""
+    platform, path = hardware.chip.platform, plugin_path(hardware.chip.platform)
+    flags = [os.environ.get("XLA_FLAGS", "")]
+    if platform == "gpu":
+        flags.append("--xla_gpu_autotune_level=0")  # Tuning would run kernels.
+        if path and (PLUGINS / "nvidia/cu13").is_dir():
+            flags.append(f"--xla_gpu_cuda_data_dir={PLUGINS / 'nvidia/cu13'}")
+    return os.environ | {
+        "PYTHONPATH": os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), *path])),
+        "JAX_PLATFORMS": "cpu",
+        "JAX_NUM_CPU_DEVICES": str(hardware.count if platform == "cpu" else 1),
+        "JAX_ENABLE_COMPILATION_CACHE": "false",
+        "XLA_FLAGS": " ".join(flags).strip(),
+        # Without these, libtpu asks a cloud metadata server who it is.
+        "TPU_SKIP_MDS_QUERY": "1",
+        "TPU_ACCELERATOR_TYPE": f"v5p-{2 * math.prod(tpu_slice(hardware.count))}",
+        "TPU_WORKER_HOSTNAMES": "localhost",
+        "ALLOW_MULTIPLE_LIBTPU_LOAD": "1",
+        "TPU_LOG_DIR": "disabled",
+    }
