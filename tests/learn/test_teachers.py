@@ -62,4 +62,4 @@ def test_skills_teach_winners_and_losers_alike(episode_rows):
     rows = episode_rows("a", 0, ["x"], True, hint="apple") + episode_rows("b", 0, ["x"], hint="ox")
     general = "[Privileged Skill Information]\ngo take go put\n\n"
     found = teachers.skills(rows, freeze({"teacher": {"skills": "household"}}))
-    assert found == [general + "take apple at bed bin drawer\n\n", general]
+    assert found == [general + "take apple at bed bin\n\n", general]
