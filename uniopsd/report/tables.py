@@ -256,7 +256,8 @@ def _audit(studies: Sequence[Study]) -> Table:
                     row[Column(signal, digits=3)] = found[0] if len(found) == 1 else mean
                 rows.append(row)
     notes = [
-        "Each kind of credit's correlation with a Monte Carlo estimate of the true advantage.",
+        "Each kind of credit's correlation with a Monte Carlo estimate of the true advantage, on "
+        "the rows that have both outcome and hindsight credit.",
         *_interval_notes(rows, "† One seed only: the 95% interval is over tasks."),
     ]
     return Table("audit", "Audit", rows, notes)
