@@ -28,8 +28,9 @@ TINY = {
     "eval__episodes": 10,
     "teacher__refresh_every": 3,
 }
-# 15 episodes, which divide among no mesh, and one step an update.
+# 15 episodes and 30 rows, which four or eight devices cannot share evenly, in one step an update.
 UNEVEN = {
+    "env__max_turns": 2,
     "rollout__tasks": 3,
     "rollout__group_size": 5,
     "optim__minibatch_rows": 64,
@@ -137,6 +138,7 @@ def start(*arguments, trap=None, log=None, **variables):
         ["uniopsd.run.train", "uniopsd.run.farewell", "transformers.models.auto.tokenization_auto"]
     )
     process = context.Process(target=_main, args=(arguments, os.environ | variables, trap, log))
+    process.daemon = True
     process.start()
     return process
 

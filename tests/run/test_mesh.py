@@ -42,7 +42,7 @@ def mesh_of(workdir, step):
 
 def test_eight_by_one_matches_one_device(one_device, eight_by_one):
     assert mesh_of(eight_by_one, 1) == [8, 1]
-    assert faults.untimed_metrics(one_device)[1]["rollout/rows"] % 8
+    assert faults.untimed_metrics(one_device)[1]["rollout/rows"] == 30
     assert_close(eight_by_one, one_device, update=1)
 
 
