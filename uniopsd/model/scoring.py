@@ -6,12 +6,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float
 
 from uniopsd.model.attention import MASKED, dot, packed_attention
 from uniopsd.model.decoder import Decoder, Hidden
 from uniopsd.model.packing import Pack
-from uniopsd.model.sharding import LANES, constrain, constrain_weights
+from uniopsd.model.sharding import FSDP, LANES, constrain, constrain_weights, weight_sharding
 from uniopsd.model.spec import ModelSpec, Weights
 
 PerTarget = Float[Array, "lane token"]
@@ -43,7 +44,8 @@ def _over_chunks(spec: ModelSpec, pack: Pack, visit: Any, carry: Any) -> Any:
 
 
 def _gathered_head(spec: ModelSpec, head: Array) -> Array:
-    return constrain_weights({"head": head.astype(spec.dtype)}, spec.mesh, gathered=True)["head"]
+    cast = constrain_weights({"head": head.astype(spec.dtype)}, spec.mesh)  # before it travels
+    return constrain_weights(cast, spec.mesh, gathered=True)["head"]
 
 
 def _head_forward(
@@ -69,6 +71,8 @@ def _head_forward(
 def _head_backward(spec: ModelSpec, saved: Any, grads: tuple[PerTarget, PerTarget]) -> Any:
     hidden, head, pack, temperature, entropy, log_total = saved
     gathered = _gathered_head(spec, head)
+    # Each replica sums its own chunks, so that the head's gradient crosses devices only once.
+    own = PartitionSpec(FSDP, *weight_sharding("head", head.shape, spec.mesh, gathered=True).spec)
 
     def visit(carry: Any, read: Any, write: Any) -> Any:
         target, of_logprob, of_entropy, chunk_entropy, chunk_total = (
@@ -78,11 +82,13 @@ def _head_backward(spec: ModelSpec, saved: Any, grads: tuple[PerTarget, PerTarge
         slopes = jnp.where(jnp.arange(len(head)) == target, of_logprob, 0.0)
         slopes -= jnp.exp(logprobs) * (of_logprob + of_entropy * (logprobs + chunk_entropy))
         slopes = (slopes / temperature).astype(hidden.dtype)
-        head_grad = {"head": carry[1] + dot("ltv,ltd->vd", slopes, read(hidden))}
-        return write(carry[0], slopes @ gathered), constrain_weights(head_grad, spec.mesh)["head"]
+        factors = (x.reshape(spec.replicas, -1, x.shape[-1]) for x in (slopes, read(hidden)))
+        sums = constrain(carry[1] + dot("rtv,rtd->rvd", *factors), spec.mesh, own)
+        return write(carry[0], slopes @ gathered), sums
 
-    start = jnp.zeros_like(hidden), jnp.zeros(head.shape)
-    hidden_grad, head_grad = _over_chunks(spec, pack, visit, start)
+    start = jnp.zeros_like(hidden), jnp.zeros((spec.replicas, *head.shape))
+    hidden_grad, sums = _over_chunks(spec, pack, visit, start)
+    head_grad = constrain_weights({"head": sums.sum(0)}, spec.mesh)["head"]
     return hidden_grad, head_grad.astype(head.dtype), None, None
 
 
