@@ -101,8 +101,6 @@ def child_environment(hardware: Hardware) -> dict[str, str]:
     flags = [os.environ.get("XLA_FLAGS", "")]
     if platform == "gpu":
         flags.append("--xla_gpu_autotune_level=0")  # Tuning would run kernels.
-        if path and (PLUGINS / "nvidia/cu13").is_dir():
-            flags.append(f"--xla_gpu_cuda_data_dir={PLUGINS / 'nvidia/cu13'}")
     return os.environ | {
         "PYTHONPATH": os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), *path])),
         "JAX_PLATFORMS": "cpu",
