@@ -6,7 +6,6 @@ Config files edit the `ConfigDict` from `default_config`; the code reads the che
 
 import dataclasses
 import difflib
-import functools
 import importlib.util
 import json
 import math
@@ -14,14 +13,17 @@ import operator
 import runpy
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, dataclass_transform
 
 from ml_collections import ConfigDict
 
 from uniopsd.errors import UserError
 from uniopsd.files import user_path
 
-section = functools.partial(dataclasses.dataclass, frozen=True)
+
+@dataclass_transform(frozen_default=True)
+def section(cls: type) -> Any:
+    return dataclasses.dataclass(cls, frozen=True)
 
 
 def setting(default: Any, doc: str, **rules: Any) -> Any:
