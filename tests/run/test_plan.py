@@ -2,6 +2,7 @@ import dataclasses
 import json
 import math
 
+import jax
 import numpy as np
 import pytest
 from hypothesis import given
@@ -184,3 +185,14 @@ def test_the_child_uses_jaxs_own_plugin_and_no_accelerator(monkeypatch):
     variables = hardware.child_environment(Hardware("v5p", 8))
     assert (variables["JAX_PLATFORMS"], variables["TPU_SKIP_MDS_QUERY"]) == ("cpu", "1")
     assert "plan-plugins" not in variables["PYTHONPATH"]
+
+
+def test_a_program_that_the_tpu_refuses_is_counted_all_the_same():
+    class TooLarge:
+        def compile(self):
+            raise jax.errors.JaxRuntimeError(
+                "RESOURCE_EXHAUSTED: Ran out of memory on HBM, the total memory required for HLO "
+                "temporaries (113.5G) exceeds available HBM (95.74G)."
+            )
+
+    assert compiler._compile(TooLarge(), 100 * 2**30)["working_bytes"] == 13.5 * 2**30

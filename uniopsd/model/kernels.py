@@ -1,6 +1,7 @@
 """JAX's fused attention kernels behind one signature: Pallas for GPUs and splash for TPUs."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,9 +34,10 @@ def _splash(q: Heads, k: Heads, v: Heads, segments: Segments, interpret: bool) -
     from jax.experimental.pallas.ops.tpu import splash_attention as splash
 
     _, tokens, heads, dim = q.shape
+    blocks: list[Any] = [math.gcd(tokens, _LARGEST_SPLASH_BLOCK)] * 8  # of all three kernels
     kernel = splash.make_splash_mha_single_device(
         splash.MultiHeadMask([splash.CausalMask((tokens, tokens))] * heads),
-        block_sizes=splash.BlockSizes(*[math.gcd(tokens, _LARGEST_SPLASH_BLOCK)] * 8),
+        block_sizes=splash.BlockSizes(*blocks),
         interpret=interpret,
     )
     by_head = (x.swapaxes(1, 2) for x in (q * dim**-0.5, k, v))

@@ -40,9 +40,11 @@ def start_jax(config: Config) -> Mesh:
     """Sets JAX up, joins the other hosts and returns the mesh."""
     os.environ.setdefault("XLA_PYTHON_CLIENT_MEM_FRACTION", str(memory.GPU_SHARE))
     # This must precede JAX's threads, so it cannot ask JAX whether the buffers are the host's.
-    if jax.config.jax_platforms == "cpu" or not any(map(importlib.util.find_spec, _PLUGINS)):
+    if jax.config.values["jax_platforms"] == "cpu" or not any(
+        map(importlib.util.find_spec, _PLUGINS)
+    ):
         keep_freed_memory()
-    if not jax.config.jax_compilation_cache_dir:
+    if not jax.config.values["jax_compilation_cache_dir"]:
         jax.config.update("jax_compilation_cache_dir", str(cache_dir() / "compiled"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     hosts.join(config.mesh)

@@ -66,7 +66,9 @@ def _compile(lowered: Any, arguments: int) -> dict[str, Any]:
         compiled = lowered.compile()
     except jax.errors.JaxRuntimeError as error:
         # The TPU's compiler refuses what cannot fit, and tells by how much.
-        if not (used := re.search(r"Used ([\d.]+)([GT]) of [\d.]+G hbm", str(error))):
+        if not (
+            used := re.search(r"RESOURCE_EXHAUSTED.*?(?i:hbm)\D*?(\d[\d.]*)([GT])", str(error))
+        ):
             raise
         working = int(float(used[1]) * {"G": 2**30, "T": 2**40}[used[2]]) - arguments
         return {"working_bytes": max(working, 0), "donated_bytes": None, "collectives": None}
