@@ -27,7 +27,7 @@ class SkillBank:
     warned: bool = False
 
     def select(self, prompt: str, hint: str | None = None) -> list[str]:
-        """The first task type in the environment's hint, or else each with a keyword in the prompt."""
+        """The first task type in the hint, or without one each with a keyword in the prompt."""
         if self.select_all:
             return [name for name in self.texts if name != _GENERAL]
         if hint is not None:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from uniopsd.config import freeze
 from uniopsd.credit import Credit, rules
 from uniopsd.errors import UserError
 from uniopsd.learn import teachers
@@ -61,9 +62,8 @@ def _credit(
     agent: Agent, state: State, rows: Sequence[Row], teacher: teachers.TeacherContext
 ) -> tuple[Credit, list[bool]]:
     """What the next UniOPSD update would make of the rows, and which of them it teaches."""
-    config = agent.policy.config
-    config = dataclasses.replace(config, loss=dataclasses.replace(config.loss, kl=0.0))
-    policy = dataclasses.replace(agent.policy, config=config)  # It scores no reference.
+    config = freeze(agent.policy.config, {"loss.kl": 0.0})  # so that no reference is scored
+    policy = dataclasses.replace(agent.policy, config=config)
     update = Update(policy, Method(teacher, rules.uniopsd), state)
     scores = update.score(rows, teacher(rows, config), {})
     credit, _ = update.credit(rows, scores, [(0, len(x.gaps)) for x in scores])
@@ -83,8 +83,9 @@ def credited_rows(agent: Agent, state: State, episodes: Sequence[Episode]) -> li
     }
     anchors = [(row.episode.group, row.anchor) for row in rows]
     varied = set(itertools.compress(anchors, peer.outcome_credit != 0))
+    both = [is_taught and x in varied for is_taught, x in zip(taught, anchors, strict=True)]
     return [
-        Credited(row, taught[i] and anchors[i] in varied, {k: x[i] for k, x in signals.items()})
+        Credited(row, both[i], {name: float(values[i]) for name, values in signals.items()})
         for i, row in enumerate(rows)
     ]
 
