@@ -84,7 +84,6 @@ def test_a_host_without_a_task_keeps_step_and_outlives_no_killed_host(tmp_path):
         code, _, errors = ended(hosts[0])
     assert time.monotonic() - start < 3 * TIMEOUT
     assert code != 0 and ("Lost contact" in errors or "heartbeat" in errors), errors
-    print(code, time.monotonic() - start, errors)
     assert faults.untimed_metrics(tmp_path)[2]["rollout/episodes"] == 15
 
 
