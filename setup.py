@@ -33,6 +33,7 @@ REQUIRED = [
     "safetensors>=0.8.0",
     "scipy>=1.17.1",
     "tensorboard>=2.22.0",
+    "tokenizers>=0.23.3",
     "transformers>=5.27.1,<6",
 ]
 EXTRAS = {
@@ -46,7 +47,7 @@ EXTRAS = {
 EXTRAS["dev"] = [
     *EXTRAS["textworld"],
     *EXTRAS["dense"],
-    *("bm25s", "nltk", "peft", "thefuzz"),
+    *("bm25s", "markdown-it-py", "nltk", "peft", "playwright", "thefuzz"),
     *("hypothesis", "import-linter", "mypy", "pytest", "pytest-xdist", "ruff"),
 ]
 

@@ -33,7 +33,8 @@ def parse_action(response: str, fallback_chars: int) -> tuple[str, bool]:
     if start < 0 or end < 0:
         return lowered[-fallback_chars:], False
     reasoned = "<think>" in response and "</think>" in response
-    return lowered[start + len("<action>") : end].strip(), reasoned and not _CHINESE.search(response)
+    valid = reasoned and not _CHINESE.search(response)
+    return lowered[start + len("<action>") : end].strip(), valid
 
 
 def action_response(action: str) -> str:

@@ -117,7 +117,7 @@ class HouseholdEnv(TextEnv):
         return prompt, info | {"skill_hint": self.thing}
 
     def expert_response(self) -> str:
-        """A demonstrator that carries things well, and searches only a little better than blindly."""
+        """A demonstrator that carries things well, and searches little better than blindly."""
         if self.held:
             arrived = self.held != self.thing or self.place == self.goal
             return f"put {self.held}" if arrived else f"go {self.goal}"
