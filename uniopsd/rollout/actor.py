@@ -56,7 +56,7 @@ class Actor:
                 self.idle.append(self.playing.pop(episode))
                 break
         if command["shorter"]:
-            prompts = (environment.optional("shorter_prompts") or tuple)()
+            prompts: Any = (environment.optional("shorter_prompts") or tuple)()
             return list(itertools.islice(prompts, _MOST_SHORTER_PROMPTS))
         return vars(step) | {"admissible": None}
 

@@ -91,7 +91,8 @@ class Trainer:
             self.save()
 
     def _evaluate(self) -> Metrics:
-        config, start, metrics = self.policy.config, time.perf_counter(), {}
+        config, start = self.policy.config, time.perf_counter()
+        metrics: Metrics = {}
         prompts: dict[str, Any] = {"eval": str}
         if self.method.student_skills:
             prompts["eval_skills"] = load_bank(config.teacher).decorate
