@@ -82,6 +82,8 @@ def _tiled_backward(saved: Any, grad: Heads) -> tuple[Heads, Heads, Heads, None]
 
     def attend(carry: Any, inputs: Any) -> tuple[Any, Array]:
         tile, query, grad, log_total, expected = inputs
+        # Transposed here once, so that no product in the loop sums over its first operand's rows.
+        query_t, grad_t = query.mT, grad.mT
 
         def visit(carry: Any, other: Array, scores: Array) -> Any:
             dq, dk, dv = carry
@@ -89,8 +91,8 @@ def _tiled_backward(saved: Any, grad: Heads) -> tuple[Heads, Heads, Heads, None]
             slopes = (weights * (dot("hqd,hkd->hqk", grad, vs[other]) - expected)).astype(q.dtype)
             return (
                 dq + dot("hqk,hkd->hqd", slopes, ks[other]),
-                dk.at[other].add(dot("hqk,hqd->hkd", slopes, query)),
-                dv.at[other].add(dot("hqk,hqd->hkd", weights.astype(q.dtype), grad)),
+                dk.at[other].add(dot("hdq,hqk->hdk", query_t, slopes)),
+                dv.at[other].add(dot("hdq,hqk->hdk", grad_t, weights.astype(q.dtype))),
             )
 
         dq, *sums = _over_visible_tiles(
@@ -99,8 +101,8 @@ def _tiled_backward(saved: Any, grad: Heads) -> tuple[Heads, Heads, Heads, None]
         return tuple(sums), dq * scale
 
     inputs = jnp.arange(len(qs)), qs, grads, log_totals, (outs * grads).sum(-1, keepdims=True)
-    (dk, dv), dq = jax.lax.scan(attend, (jnp.zeros(ks.shape),) * 2, inputs)
-    return _untiled(dq, q), _untiled(dk, k), _untiled(dv, v), None
+    (dk, dv), dq = jax.lax.scan(attend, (jnp.zeros(ks.mT.shape),) * 2, inputs)
+    return _untiled(dq, q), _untiled(dk.mT, k), _untiled(dv.mT, v), None
 
 
 @jax.custom_vjp

@@ -5,6 +5,7 @@ internals; a jitted step wraps them in `Decoder`. The caller supplies attention,
 differs between training, prefill and decoding.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -33,7 +34,9 @@ def project(x: Hidden, kernel: Array) -> Hidden:
 
 def _project_backward(saved: tuple[Hidden, Array], grad: Hidden) -> tuple[Hidden, Array]:
     x, kernel = saved
-    kernel_grad = jnp.einsum("lti,lto->io", x, grad, preferred_element_type=jnp.float32)
+    summed = functools.partial(jnp.einsum, "lti,lto->io", preferred_element_type=jnp.float32)
+    # A CPU transposes the first operand in memory, so that is the narrower one.
+    kernel_grad = summed(x, grad) if x.shape[-1] <= grad.shape[-1] else summed(grad, x).T
     return jnp.einsum("lto,io->lti", grad, kernel.astype(x.dtype)), kernel_grad.astype(kernel.dtype)
 
 
@@ -86,10 +89,21 @@ def _rotary_frequencies(architecture: Architecture) -> np.ndarray:
     return frequencies.astype(np.float32)
 
 
+def _cos_and_sin(angles: Array) -> tuple[Array, ...]:
+    """Computed once, not for every head. On a CPU, XLA fuses across barriers but not loops."""
+    return jax.lax.platform_dependent(
+        angles,
+        cpu=lambda x: tuple(
+            jax.lax.map(lambda i: jax.lax.cond(i, jnp.sin, jnp.cos, x), jnp.arange(2))
+        ),
+        default=lambda x: jax.lax.optimization_barrier((jnp.cos(x), jnp.sin(x))),
+    )
+
+
 def _rotate(x: Heads, cos: Array, sin: Array) -> Heads:
-    first, second = jnp.split(x, 2, axis=-1)
-    rotated = [first * cos - second * sin, second * cos + first * sin]
-    return jnp.concatenate(rotated, axis=-1).astype(x.dtype)
+    halves = x.reshape(*x.shape[:-1], 2, -1)
+    rotated = halves * cos + jnp.flip(halves, -2) * sin * np.float32([[-1], [1]])
+    return rotated.reshape(x.shape).astype(x.dtype)
 
 
 class Block(nnx.Module):
@@ -165,9 +179,8 @@ class Decoder(nnx.Module):
         if self.positions is not None:
             x += self.positions[...][positions].astype(spec.dtype)
         else:
-            angles = positions[..., None, None] * _rotary_frequencies(spec.architecture)
-            # Without the barrier XLA recomputes these for every head.
-            rotation = jax.lax.optimization_barrier((jnp.cos(angles), jnp.sin(angles)))
+            frequencies = _rotary_frequencies(spec.architecture)
+            rotation = _cos_and_sin(positions[..., None, None, None] * frequencies)
 
         def step(carry: tuple[Hidden, Any], indexed: tuple[Any, Block]) -> tuple[Any, None]:
             (x, state), (layer, block) = carry, indexed

@@ -12,30 +12,32 @@ from uniopsd.model.decoder import Heads
 from uniopsd.model.sharding import FEATURES, FSDP, LANES, TENSOR
 from uniopsd.model.spec import ModelSpec
 
-_PAGE = 64
+_PAGE = 128
 _PLACEMENT = PartitionSpec(None, FSDP, None, TENSOR)
 
 PerRequest = Int[Array, "replica request"]
 
 
 class Cache(NamedTuple):
-    """Arrays of [layer, slot, page, KV head, token, dim]. Each replica numbers its own slots."""
+    """Arrays of [layer, slot, page, KV head, ...]. Each replica numbers its own slots."""
 
-    keys: Any
-    values: Any
+    keys: Any  # [..., dim, token], as their product with a query reads them
+    values: Any  # [..., token, dim]
 
     @property
     def capacity(self) -> int:
-        return self.keys.shape[2] * self.keys.shape[4]
+        return self.values.shape[2] * self.values.shape[4]
 
 
 def abstract_cache(spec: ModelSpec, slots: int, tokens: int) -> Cache:
     """The shape and place of a cache with `slots` per replica, each for `tokens`."""
     model, page = spec.architecture, min(_PAGE, tokens)
-    shape = model.layers, spec.replicas * slots, -(-tokens // page), model.kv_heads, page
+    shape = model.layers, spec.replicas * slots, -(-tokens // page), model.kv_heads
     sharding = NamedSharding(spec.mesh, _PLACEMENT)
-    array = jax.ShapeDtypeStruct((*shape, model.head_dim), jnp.dtype(spec.dtype), sharding=sharding)
-    return Cache(array, array)
+    return Cache._make(
+        jax.ShapeDtypeStruct((*shape, *last), jnp.dtype(spec.dtype), sharding=sharding)
+        for last in ((model.head_dim, page), (page, model.head_dim))
+    )
 
 
 def _on_each_device(spec: ModelSpec, function: Any, inputs: tuple, outputs: Any) -> Any:
@@ -56,11 +58,12 @@ def store_prompts(
     """Fills `slots`, which end with -1s, from the packed tokens at `sources`."""
 
     def on_device(cache: Cache, layer: Any, k: Heads, v: Heads, slots: Any, sources: Any) -> Cache:
-        pages, heads, page, dim = cache.keys.shape[2:]
+        pages, heads, page, dim = cache.values.shape[2:]
 
         def store(i: Array, cache: Cache) -> Cache:
             index = sources[0, i].reshape(pages, page)
-            rows = (x.reshape(-1, heads, dim)[index].swapaxes(1, 2)[None, None] for x in (k, v))
+            keys, values = (x.reshape(-1, heads, dim)[index].swapaxes(1, 2) for x in (k, v))
+            rows = keys.mT[None, None], values[None, None]
             start = (layer, slots[0, i], 0, 0, 0, 0)
             return Cache(*map(jax.lax.dynamic_update_slice, cache, rows, (start, start)))
 
@@ -73,29 +76,33 @@ def store_prompts(
 
 def _attend_to_pages(cache: Cache, layer: Any, q: Array, slots: Array, lengths: Array) -> Array:
     """Takes the live pages of all requests as one list, a request's worth of entries at a time."""
-    requests = len(q)
-    pages, heads, page, dim = cache.keys.shape[2:]
+    requests, (heads, page, dim) = len(q), cache.values.shape[3:]
     q = q.reshape(requests, heads, -1, dim) * dim**-0.5
-    live = (jnp.arange(pages) * page < lengths[:, None]).ravel()
-    order = jnp.nonzero(live, size=live.size, fill_value=live.size)[0].reshape(pages, requests)
+    pages = -(-lengths // page)
+    last = jnp.cumsum(pages)
 
-    def visit(chunk: Array, parts: Any) -> Any:
-        request, index = jnp.divmod(jnp.minimum(order[chunk], live.size - 1), pages)
+    def visit(chunk: Array, carry: Any) -> Any:
+        peak, total, out = carry
+        entry = chunk * requests + jnp.arange(requests)
+        owns = (last[:, None] - pages[:, None] <= entry) & (entry < last[:, None])
+        request = owns.argmax(0)
+        index = jnp.where(entry < last[-1], entry - (last - pages)[request], 0)
         keys, values = (x[layer, slots[request], index] for x in cache)
         visible = (index * page)[:, None] + jnp.arange(page) < lengths[request, None]
-        scores = jnp.where(visible[:, None, None], dot("rhgd,rhtd->rhgt", q[request], keys), MASKED)
-        peak = scores.max(-1, keepdims=True)
-        weights = jnp.exp(scores - peak)
-        out = dot("rhgt,rhtd->rhgd", weights.astype(values.dtype), values)
-        fresh = peak, weights.sum(-1, keepdims=True), out
-        return jax.tree.map(lambda x, y: x.at[order[chunk]].set(y, mode="drop"), parts, fresh)
+        scores = jnp.where(visible[:, None, None], dot("ehgd,ehdt->ehgt", q[request], keys), MASKED)
+        peaks = scores.max(-1)
+        weights = jnp.exp(scores - peaks[..., None])
+        outs = dot("ehgt,ehtd->ehgd", weights.astype(values.dtype), values)
+        owned = jnp.where(owns[..., None, None], peaks, 2 * MASKED)
+        new_peak = jnp.maximum(peak, owned.max(1))
+        share, fade = jnp.exp(owned - new_peak[:, None]), jnp.exp(peak - new_peak)
+        total = fade * total + (share * weights.sum(-1)).sum(1)
+        out = fade[..., None] * out + dot("rehg,ehgd->rhgd", share, outs, precision="highest")
+        return new_peak, total, out
 
-    column = jnp.zeros((live.size, *q.shape[1:3], 1))
-    parts = column + MASKED, column, jnp.zeros((live.size, *q.shape[1:]))
-    parts = jax.lax.fori_loop(0, -(-live.sum() // requests), visit, parts)
-    peak, total, out = (x.reshape(requests, pages, *x.shape[1:]) for x in parts)
-    share = jnp.exp(peak - peak.max(1, keepdims=True))
-    return (share * out).sum(1) / jnp.maximum((share * total).sum(1), 1)
+    start = jnp.full(q.shape[:3], MASKED), jnp.zeros(q.shape[:3]), jnp.zeros(q.shape)
+    _, total, out = jax.lax.fori_loop(0, -(-last[-1] // requests), visit, start)
+    return out / jnp.maximum(total, 1)[..., None]
 
 
 def extend_and_attend(
@@ -113,10 +120,11 @@ def extend_and_attend(
 
     def on_device(cache: Cache, layer: Any, qkv: Any, slots: Any, lengths: Any) -> Any:
         (q, k, v), slots, lengths = (x[0] for x in qkv), slots[0], lengths[0]
-        index, offset = jnp.divmod(lengths - 1, cache.keys.shape[4])
-        at = layer, slots, jnp.where(lengths > 0, index, cache.keys.shape[2]), slice(None), offset
+        index, offset = jnp.divmod(lengths - 1, cache.values.shape[4])
+        at = layer, slots, jnp.where(lengths > 0, index, cache.values.shape[2])
         cache = Cache(
-            cache.keys.at[at].set(k, mode="drop"), cache.values.at[at].set(v, mode="drop")
+            cache.keys.at[*at, :, :, offset].set(k, mode="drop"),
+            cache.values.at[*at, :, offset].set(v, mode="drop"),
         )
         attended = _attend_to_pages(cache, layer, q, slots, lengths)
         return cache, attended.reshape(1, *q.shape).astype(q.dtype)

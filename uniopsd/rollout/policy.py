@@ -7,6 +7,8 @@ from uniopsd.model.packing import Layout
 from uniopsd.model.spec import ModelSpec
 from uniopsd.rollout.chat import Chat, Limits
 
+_FINEST_STEP = 256  # tokens between prefill shapes; less would not repay its compilation
+
 
 def batch_layout(config: Config, spec: ModelSpec, limits: Limits) -> Layout:
     batch, fused = config.batch, spec.attention != "xla"
@@ -26,3 +28,10 @@ class Policy:
     @property
     def layout(self) -> Layout:
         return batch_layout(self.config, self.spec, self.chat.limits)
+
+    @property
+    def prefill_layout(self) -> Layout:
+        """Finer shapes, because a burst often admits a single prompt."""
+        layout = self.layout
+        finer = min(layout.sizes**2, layout.lane_tokens // _FINEST_STEP)
+        return dataclasses.replace(layout, sizes=max(layout.sizes, finer))

@@ -123,7 +123,8 @@ class Sampler:
             prompts.append(request.prompt_ids)
         responses = [np.zeros(0, np.int32)] * len(prompts)
         replicas = [replica for replica, _ in seats]
-        for batch in pack_rows(prompts, responses, self.policy.layout, len(free), replicas):
+        layout = self.policy.prefill_layout
+        for batch in pack_rows(prompts, responses, layout, len(free), replicas):
             inputs = put((batch.pack, *self._destinations(batch, seats)), self.spec.mesh)
             self.cache = prefill(self.spec, self.snapshot, self.cache, *inputs)
 

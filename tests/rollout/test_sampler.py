@@ -1,0 +1,138 @@
+import types
+
+import jax
+import numpy as np
+import pytest
+import scipy.special
+import scipy.stats
+
+from tests import models
+from uniopsd.config import freeze
+from uniopsd.learn.scores import Scorer
+from uniopsd.rollout import sampler as sampler_module
+from uniopsd.rollout.chat import Limits
+from uniopsd.rollout.decoding import draw
+from uniopsd.rollout.policy import Policy
+from uniopsd.rollout.sampler import Request, Sampler
+
+REAL_TOKENS, END_TOKENS, TEMPERATURE = models.VOCAB - 8, (1, 5, 9, 13), 0.7
+SETTINGS = {"rollout.slots": 4, "rollout.burst": 4, "batch.tokens": 384, "batch.sizes": 1}
+
+
+def load(folder, family="qwen2", unroll=False):
+    model = models.random_model(family)
+    model.save_pretrained(folder)
+    return model, *models.load(folder, real_tokens=REAL_TOKENS, unroll=unroll)
+
+
+@pytest.fixture(scope="module")
+def qwen(tmp_path_factory):
+    return load(tmp_path_factory.mktemp("qwen"))
+
+
+def new_sampler(spec, weights, temperature=TEMPERATURE, settings=None):
+    chat = types.SimpleNamespace(limits=Limits(300, 24, 8), end_tokens=END_TOKENS)
+    policy = Policy(freeze(SETTINGS, settings), spec, chat)
+    return Sampler(policy, weights, 64, temperature)
+
+
+def new_requests():
+    """Prompts of one token, of several pages, and just short of a page's end. Some are equal."""
+    stem = np.random.default_rng(0).integers(2, REAL_TOKENS, 300).astype(np.int32)
+    lengths = 1, 290, 125, 127, 128, 129, 254, 40, 40, 40
+    prompts = [stem[:n] if i % 3 else stem[-n:] for i, n in enumerate(lengths)]
+    return [Request(prompt, ["seed", i], 24 - 2 * i) for i, prompt in enumerate(prompts)]
+
+
+def sample(spec, weights, **options):
+    new_sampler(spec, weights, **options).complete(requests := new_requests())
+    return requests
+
+
+@pytest.mark.parametrize("family, unroll", [("qwen2", False), ("qwen2", True), ("gpt2", False)])
+def test_log_probabilities_are_the_scorers_and_transformers(tmp_path, family, unroll):
+    model, spec, weights = load(tmp_path, family, unroll)
+    requests = sample(spec, weights)
+    prompts = [x.prompt_ids for x in requests]
+    responses = [np.array(x.tokens, np.int32) for x in requests]
+    layout = new_sampler(spec, weights).policy.layout
+    scores = Scorer(spec, layout, TEMPERATURE).logprobs(weights, prompts, responses)
+    for request, scored in zip(requests, scores, strict=True):
+        options = {"temperature": TEMPERATURE, "real_tokens": REAL_TOKENS}
+        expected = models.torch_logprobs(model, request.prompt_ids, request.tokens, **options)
+        np.testing.assert_allclose(request.logprobs, expected.detach(), atol=5e-5)
+        np.testing.assert_allclose(request.logprobs, scored, atol=5e-5)
+
+
+def test_a_response_stops_at_its_first_end_token_or_its_limit(qwen):
+    requests = sample(*qwen[1:], temperature=3.0)
+    assert {x.tokens[-1] in END_TOKENS for x in requests} == {True, False}
+    for request in requests:
+        assert not set(request.tokens[:-1]) & set(END_TOKENS)
+        assert len(request.tokens) <= request.limit
+        assert request.tokens[-1] in END_TOKENS or len(request.tokens) == request.limit
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"rollout.slots": 1},
+        {"rollout.slots": 10, "rollout.burst": 7, "batch.sizes": 2},
+        {"batch.share_prefixes": False},
+    ],
+    ids=str,
+)
+def test_slots_bursts_packing_and_sharing_change_no_token(qwen, settings):
+    usual, changed = sample(*qwen[1:]), sample(*qwen[1:], settings=settings)
+    for first, second in zip(usual, changed, strict=True):
+        assert first.tokens == second.tokens
+        np.testing.assert_allclose(first.logprobs, second.logprobs, atol=2e-5)
+
+
+def test_the_order_and_time_of_arrival_change_no_token(qwen):
+    sampler, requests = new_sampler(*qwen[1:]), new_requests()
+    for request in reversed(requests):
+        sampler.waiting.append(request)
+        sampler.start_burst()
+        sampler.finish_burst()
+    sampler.complete([])
+    assert [x.tokens for x in requests] == [x.tokens for x in sample(*qwen[1:])]
+
+
+def test_greedy_takes_the_likeliest_token(qwen):
+    for request in sample(*qwen[1:], temperature=0.0):
+        ids = request.prompt_ids, request.tokens
+        distribution = models.torch_distribution(qwen[0], *ids, real_tokens=REAL_TOKENS)
+        assert request.tokens == distribution.argmax(-1).tolist()
+
+
+def test_every_real_token_is_sampled_and_no_padding(qwen):
+    requests = [Request(np.array([2], np.int32), [i], 24) for i in range(80)]
+    new_sampler(*qwen[1:], temperature=1000.0).complete(requests)
+    assert {token for x in requests for token in x.tokens} == set(range(REAL_TOKENS))
+
+
+def test_draws_follow_the_softmax():
+    values = np.random.default_rng(0).normal(0, 1.2, 37).astype(np.float32)  # no whole blocks
+    keys, expected = jax.random.split(jax.random.key(0), 50_000), scipy.special.softmax(values)
+    tokens, logprobs = jax.jit(jax.vmap(draw, (None, 0, None)))(values, keys, 1.0)
+    counts = np.bincount(tokens, minlength=len(values))
+    assert scipy.stats.chisquare(counts, expected * len(keys), sum_check=False).pvalue > 0.001
+    np.testing.assert_allclose(logprobs, np.log(expected)[tokens], atol=1e-5)
+
+
+def test_finished_requests_give_up_their_slots_and_shrink_the_batch(qwen, monkeypatch):
+    bursts, decode = [], sampler_module.decode
+
+    def counting(*arguments):
+        progress = arguments[5]
+        bursts.append((progress.limit.shape[1], int((progress.produced < progress.limit).sum())))
+        return decode(*arguments)
+
+    monkeypatch.setattr(sampler_module, "decode", counting)
+    settings = {"rollout.slots": 10, "rollout.burst": 7, "batch.sizes": 2}
+    # Greedy repeats one token after this prompt, so that only the limits end the responses.
+    requests = [Request(np.array([20], np.int32), [], n) for n in [21] + [7] * 13]
+    new_sampler(*qwen[1:], temperature=0.0, settings=settings).complete(requests)
+    assert [len(x.tokens) for x in requests] == [x.limit for x in requests]
+    assert bursts == [(10, 10), (5, 5), (5, 1)]
