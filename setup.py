@@ -13,6 +13,7 @@ REQUIRED = [
     "etils[epath]>=1.15.0",
     "filelock>=4.7.0",
     "flax>=0.12.8",
+    "fsspec>=2026.9.0",
     "gymnasium>=1.4.0",
     "huggingface_hub>=2.8.0",
     "jax>=0.10.2",

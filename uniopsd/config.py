@@ -252,7 +252,7 @@ SETTINGS = dict(_settings(Config))
 
 def flatten(config: Any, prefix: str = "") -> dict[str, Any]:
     """A `Config`, `ConfigDict` or nested dict as a dict of dotted keys."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in (vars(config) if isinstance(config, Config) else config).items():
         value = vars(value) if dataclasses.is_dataclass(value) else value
         nested = isinstance(value, Mapping | ConfigDict)

@@ -61,7 +61,7 @@ class Episode:
             Turn(**turn | {name: np.array(turn[name], kind) for name, kind in _ARRAYS.items()})
             for turn in fields["turns"]
         ]
-        return cls(**fields | {"turns": turns})
+        return dataclasses.replace(cls(**fields), turns=turns)
 
 
 _ARRAYS = {"prompt_ids": np.int32, "response_ids": np.int32, "logprobs": np.float32}

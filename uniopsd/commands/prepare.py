@@ -19,6 +19,6 @@ def run(args: argparse.Namespace, overrides: Overrides) -> Results:
 
     config = load_config(args.config, overrides)
     environment = Environment(config.env)
-    summary = (environment.optional("prepare") or dict)()
+    summary = environment.facts("prepare")
     splits = config.env.train_split, config.eval.split
     return [summary | {"tasks": {split: len(environment.tasks(split)) for split in splits}}]

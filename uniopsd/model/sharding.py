@@ -51,7 +51,7 @@ def check_tensor_axis(architecture: Architecture, mesh: Mesh) -> None:
     if architecture.kv_heads % tensor or architecture.mlp_width % tensor:
         raise UserError(
             f"mesh.tensor={tensor} must divide the model's {architecture.kv_heads} KV heads and "
-            f"its MLP width of {architecture.mlp_width}. Lower it, and give the devices to mesh.fsdp."
+            f"its MLP width of {architecture.mlp_width}. Lower it, and raise mesh.fsdp instead."
         )
 
 

@@ -257,7 +257,9 @@ def _audit(studies: Sequence[Study]) -> Table:
                 rows.append(row)
     notes = [
         "Each kind of credit's correlation with a Monte Carlo estimate of the true advantage, on "
-        "the rows that have both outcome and hindsight credit.",
+        "the rows that have both outcome and hindsight credit. With a peer as teacher these all "
+        "come from failed episodes, which hides most of what outcome credit knows: `all_rows` in "
+        "audit.json has the correlations over every sampled row.",
         *_interval_notes(rows, "† One seed only: the 95% interval is over tasks."),
     ]
     return Table("audit", "Audit", rows, notes)

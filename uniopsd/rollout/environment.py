@@ -80,6 +80,10 @@ class Environment:
             raise self._broken(f"has no method {method}(), which this needs")
         return found
 
+    def facts(self, method: str) -> dict[str, Any]:
+        """The JSON that `describe` or `prepare` gives; nothing where the method is absent."""
+        return found() if (found := self.optional(method)) else {}
+
     def tasks(self, split: str) -> list[str]:
         tasks = list(self.required("tasks")(split))
         if not tasks or not all(isinstance(task, str) for task in tasks):

@@ -47,7 +47,8 @@ def from_expert(config: Config) -> list[Demonstration]:
     environment, random = Environment(config.env), np.random.RandomState(config.seed)
     expert = environment.required("expert_response")
     informed = environment.optional("informed_response") or (lambda actions: expert())
-    tasks, shown = environment.tasks(config.env.train_split), []
+    tasks = environment.tasks(config.env.train_split)
+    shown: list[Demonstration] = []
     for task in draw_tasks(tasks, config.seed, 0, config.imitate.episodes):
         first = _play(environment, task, random.randint(2**31), expert)
         shown += first.shown([])

@@ -15,7 +15,7 @@ def evaluate(config: Config, load: Callable[[], Agent], skills: bool = False) ->
     """Plays `eval.split`. The model is loaded only once the data is known to be there."""
     environment = Environment(config.env)
     tasks = environment.tasks(config.eval.split)
-    facts = (environment.optional("describe") or dict)()
+    facts = environment.facts("describe")
     decorate = load_bank(config.teacher).decorate if skills else str
     with Pool(config) as pool:
         agent = load()

@@ -97,8 +97,9 @@ def imitate(config: Config, out: PathLike, episodes: str | None = None) -> dict[
         _describe(config, folder, shown)
         spec = loading.checked_spec(config, str(folder), mesh, training=True)
         policy = loading.open_policy(config, spec, folder)
+        base: Weights = {}
         if scratch:
-            weights, base = new_weights(policy.spec, np.uint32(config.seed)), {}
+            weights = new_weights(policy.spec, np.uint32(config.seed))
         else:
             weights, base = loading.starting_weights(config, policy.spec)
         weights, losses = _fit(policy, weights, base, [_example(x, policy.chat) for x in shown])

@@ -5,9 +5,10 @@ import datetime
 import logging
 import time
 from collections.abc import Callable, Iterator
+from typing import Any
 
 from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
+from rich.progress import BarColumn, MofNCompleteColumn, Progress
 
 logger = logging.getLogger(__name__)
 
@@ -20,7 +21,7 @@ def progress(
 ) -> Iterator[Callable[[str], None]]:
     """Yields a function to call, with a status, after each unit. A file gets lines, not a bar."""
     console, start, first = Console(stderr=True), time.monotonic(), done
-    columns = *Progress.get_default_columns()[:2], MofNCompleteColumn(), "{task.fields[status]}"
+    columns: list[Any] = [unit, BarColumn(), MofNCompleteColumn(), "{task.fields[status]}"]
     logged = -float("inf")
     with Progress(*columns, console=console, disable=not (show and console.is_terminal)) as bar:
         task = bar.add_task(unit, total=total, completed=done, status="")

@@ -149,14 +149,19 @@ def _start_journal(journal: Journal, config: Config, update: int, facts: Any, mo
         journal.copy_model(source.describing_files(model))
 
 
-def _tasks_and_facts(config: Config) -> tuple[dict[str, list[str]], Any]:
+def _tasks_and_facts(
+    config: Config, mesh: Mesh, folder: RunFolder
+) -> tuple[dict[str, list[str]], Any]:
     if find_method(config.method).uses_skills:
         load_bank(config.teacher)
     environment = Environment(config.env)
     splits = [config.env.train_split] + [config.eval.split] * bool(config.eval.every)
     tasks = {split: environment.tasks(split) for split in splits}
+    if not (folder.model / "config.json").exists():
+        # `describe` may build an index for an hour, so a model that cannot run is refused first.
+        loading.checked_spec(config, config.model.name, mesh, training=True)
     facts = {
-        "environment": (environment.optional("describe") or dict)(),
+        "environment": environment.facts("describe"),
         "tasks": {
             split: {"count": len(ids), "checksum": zlib.crc32(json.dumps(ids).encode())}
             for split, ids in tasks.items()
@@ -194,7 +199,7 @@ def _open_policy(
 def open_trainer(config: Config, folder: RunFolder) -> Iterator[Trainer]:
     """A trainer at the folder's newest checkpoint, or at the start. Quick checks come first."""
     method, mesh = find_method(config.method), loading.start_jax(config)
-    tasks, facts = hosts.on_each(lambda: _tasks_and_facts(config))
+    tasks, facts = hosts.on_each(lambda: _tasks_and_facts(config, mesh, folder))
     _check_hosts_agree(config, facts)
     checkpoints = hosts.on_each(lambda: Checkpoints(folder.checkpoint_dir(config)))
     journal, stop = Journal(folder), StopRequest()
