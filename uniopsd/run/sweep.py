@@ -16,11 +16,11 @@ from urllib.parse import quote
 
 from etils import epath
 
-from uniopsd.config import Config, differences, flatten, load_config
+from uniopsd.config import Config, flatten, load_config
 from uniopsd.errors import UserError
 from uniopsd.learn.methods import find_method
 from uniopsd.learn.skills import load_bank
-from uniopsd.run.workdir import with_absolute_paths
+from uniopsd.run.workdir import check_same_experiment, with_absolute_paths
 from uniopsd.run_folder import RunFolder
 
 logger = logging.getLogger(__name__)
@@ -76,15 +76,10 @@ def _check_folder(job: Job) -> None:
     try:
         if len(job.folder.metrics()) <= 1:
             return
-        changed = differences(job.folder.config(), job.config)
+        stored = job.folder.config()
     except UserError:  # One damaged run fails alone.
         return
-    if changed:
-        listed = "; ".join(f"{key} was {old!r}, now {new!r}" for key, (old, new) in changed.items())
-        raise UserError(
-            f"{job.folder.path} holds another experiment: {listed}. Undo these changes to go on "
-            "with the sweep, or choose another --workdir."
-        )
+    check_same_experiment(job.folder, stored, job.config)
 
 
 def plan_jobs(

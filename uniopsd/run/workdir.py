@@ -55,6 +55,15 @@ def _check_unused(folder: RunFolder, config: Config, steps: list[int]) -> None:
             )
 
 
+def check_same_experiment(folder: RunFolder, stored: Config, config: Config) -> None:
+    if changed := differences(stored, config):
+        listed = "; ".join(f"{key} was {old!r}, now {new!r}" for key, (old, new) in changed.items())
+        raise UserError(
+            f"{folder.path} holds another experiment: {listed}. Undo these changes to resume it, "
+            "or choose another --workdir."
+        )
+
+
 def check_resume(
     folder: RunFolder, config: Config, steps: list[int], facts: Mapping[str, Any]
 ) -> None:
@@ -64,12 +73,7 @@ def check_resume(
     record = folder.record()  # Refuses a stranger's file, which would be overwritten.
     if not steps and len(folder.metrics()) <= 1:
         return
-    if changed := differences(folder.config(), config):
-        listed = "; ".join(f"{key} was {old!r}, now {new!r}" for key, (old, new) in changed.items())
-        raise UserError(
-            f"{folder.path} holds another experiment: {listed}. Undo these changes to resume it, "
-            "or choose another --workdir."
-        )
+    check_same_experiment(folder, folder.config(), config)
     if not steps:
         raise UserError(
             f"{folder.path} has trained, but its checkpoints are gone from "
