@@ -1,0 +1,77 @@
+"""The product's own update, with the workload's response lengths forced on it from outside."""
+
+import time
+from collections.abc import Sequence
+from typing import Any
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from benchmarks.update_workload import MODEL, new_chat, response_length
+from uniopsd.config import Config
+from uniopsd.learn.methods import find_method
+from uniopsd.model.packing import pack_rows
+from uniopsd.records import Ids, Row
+from uniopsd.rollout.policy import Policy
+from uniopsd.rollout.pool import Pool
+from uniopsd.rollout.sampler import Request
+from uniopsd.run import loading
+from uniopsd.run.state import initial_state
+from uniopsd.run.update import Update
+
+
+def _request(prompt_ids: Ids, seed: Sequence[Any], limit: int) -> Request:
+    return Request(prompt_ids, seed, response_length(*seed[-3:]))
+
+
+class Product:
+    def __init__(self, config: Config) -> None:
+        mesh = loading.start_jax(config)
+        self.config, self.pool = config, Pool(config)
+        self.spec = loading.checked_spec(config, config.model.name, mesh, training=True)
+        self.state = initial_state(config, self.spec)
+        self.rows: list[Row] = []
+
+    def update(self, tasks: Sequence[str]) -> dict[str, float]:
+        # A new chat has tokenised nothing yet, as in a run whose prompts are ever new.
+        self.policy = Policy(self.config, self.spec, new_chat(self.config))
+        update = Update(self.policy, find_method(self.config.method), self.state)
+        with mock.patch("uniopsd.rollout.episodes.Request", _request):
+            experience = update.experience(self.pool, tasks)
+        update.learn(experience)
+        self.rows = experience.rows
+        return update.metrics
+
+    def responses(self) -> dict[tuple[str, int, int], Ids]:
+        return {
+            (x.episode.group, x.episode.number, x.index): x.turn.response_ids for x in self.rows
+        }
+
+    def learning_work(self) -> dict[str, float]:
+        """The FLOPs that the last gradient steps needed: none for padding or repeated tokens."""
+        shapes, size = self.spec.architecture.shapes(), self.config.optim.minibatch_rows
+        weights = sum(np.prod(shape) for name, shape in shapes.items() if name.endswith("kernel"))
+        per_pair = 2 * MODEL["hidden_size"] * MODEL["num_hidden_layers"]
+        products = distinct = written_out = room = 0
+        for start in range(0, len(self.rows), size):
+            turns = [row.turn for row in self.rows[start : start + size]]
+            ids = [turn.prompt_ids for turn in turns], [turn.response_ids for turn in turns]
+            for batch in pack_rows(*ids, self.policy.layout, 1):
+                tokens = len({(x.lane, index) for x in batch.places for index in x.path})
+                products += tokens * weights + (batch.pack.positions.sum() + tokens) * per_pair
+                products += (batch.pack.sources >= 0).sum() * np.prod(shapes["embed"])
+                distinct, room = distinct + tokens, room + batch.pack.tokens.size
+                written_out += sum(len(place.path) for place in batch.places)
+        shares = {"shared": 1 - distinct / written_out, "padding": 1 - distinct / room}
+        return {"flops": 6.0 * float(products), **shares}
+
+    def product_rate(self) -> float:
+        """The best FLOP/s of a large float32 matrix product."""
+        x, multiply, seconds = jnp.ones((2048, 2048)), jax.jit(jnp.matmul), []
+        for _ in range(8):
+            start = time.perf_counter()
+            multiply(x, x).block_until_ready()
+            seconds.append(time.perf_counter() - start)
+        return 2 * len(x) ** 3 / min(seconds)

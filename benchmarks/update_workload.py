@@ -1,0 +1,147 @@
+"""The work that both trainers do: recorded ALFWorld episodes, real response lengths, one model."""
+
+import collections
+import functools
+import json
+import random
+import shutil
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import gymnasium
+import numpy as np
+
+from tests.data import shared, unpacked
+from uniopsd.config import Config, freeze
+from uniopsd.files import read_records
+from uniopsd.model.source import load_tokenizer
+from uniopsd.records import Ids
+from uniopsd.rollout.chat import Chat, token_limits
+from uniopsd_envs.alfworld.env import ALFWorldEnv
+
+GROUP_SIZE = 8
+# Qwen2.5-3B at an eighth of its width. As there, the head holds a tenth of the weights.
+MODEL = {
+    "hidden_size": 256,
+    "intermediate_size": 1376,
+    "num_hidden_layers": 4,
+    "num_attention_heads": 4,
+    "num_key_value_heads": 1,
+    "vocab_size": 2176,
+    "tie_word_embeddings": True,
+}
+
+
+class Size(NamedTuple):
+    """Which recorded groups are played, and how many of their turns one row stands for."""
+
+    groups: tuple[int, ...]
+    stride: int
+
+
+# Groups that all lose, all win and do both, so that about as many rows are taught as in all 16.
+QUICK, FULL = Size((2, 3, 9), 20), Size((2, 3, 9, 4, 8, 10), 20)
+
+
+@functools.cache
+def recorded() -> dict[str, list[list[str]]]:
+    """The actions of each task's episodes."""
+    groups = collections.defaultdict(list)
+    for record in read_records(shared("alfworld_episodes.jsonl")):
+        groups[record.data["task"]].append(record.data["actions"])
+    return groups
+
+
+def tasks_of(size: Size) -> list[str]:
+    return [list(recorded())[group] for group in size.groups]
+
+
+class ReplayEnv(ALFWorldEnv):
+    """Ignores the responses and takes `stride` recorded actions a step, from a random phase.
+
+    So prompts come from all stages of an episode, and hindsight still quotes every action.
+    """
+
+    resets: collections.Counter[str] = collections.Counter()  # noqa: RUF012
+
+    def __init__(self, stride: int) -> None:
+        super().__init__(str(unpacked("alfworld")), engine="native")
+        self.stride = stride
+
+    def reset(self, *, seed: Any = None, options: Any = None) -> tuple[str, dict[str, Any]]:
+        task = options["task"]
+        number = self.resets[task] % GROUP_SIZE
+        self.resets[task] += 1
+        self.actions, self.taken, self.quoted = recorded()[task][number], 0, 0
+        prompt, info = super().reset(seed=seed, options=options)
+        phase = random.Random(f"{task} {number}").randrange(min(self.stride, len(self.actions)))
+        if phase:
+            prompt, *_, info = self._advance(phase)
+        return prompt, info
+
+    def step(self, action: str) -> tuple[str, float, bool, bool, dict[str, Any]]:
+        *result, info = self._advance(self.stride)
+        quoted, self.quoted = self.actions[self.quoted : self.taken], self.taken
+        return *result, info | {"action": "\n".join(quoted)}
+
+    def _advance(self, turns: int) -> Any:
+        for action in self.actions[self.taken : self.taken + turns]:
+            result = super().step(self.response_for(action))
+            self.taken += 1
+        return result
+
+
+gymnasium.register("Replay-v0", ReplayEnv)
+
+
+class FoldedChat(Chat):
+    """Qwen's tokens, with their ids folded into the small vocabulary."""
+
+    def _encode(self, text: str) -> Ids:
+        return super()._encode(text) % MODEL["vocab_size"]
+
+
+@functools.cache
+def _tokenizer() -> Any:
+    return load_tokenizer(shared("qwen2.5/tokenizer"))
+
+
+def new_chat(config: Config) -> Chat:
+    """No token ends a response: its drawn length does."""
+    return FoldedChat(_tokenizer(), (MODEL["vocab_size"],), token_limits(config, 32768))
+
+
+@functools.cache
+def _real_lengths() -> list[int]:
+    responses = [x.data["response"] for x in read_records(shared("real_responses.jsonl"))]
+    return [int(np.clip(len(_tokenizer().encode(text)), 1, 512)) for text in responses]
+
+
+def response_length(group: str, number: int, turn: int) -> int:
+    return random.Random(json.dumps([group, number, turn])).choice(_real_lengths())
+
+
+def write_model(folder: Path) -> None:
+    import torch
+    import transformers
+
+    torch.manual_seed(0)
+    transformers.utils.logging.disable_progress_bar()
+    model = transformers.Qwen2ForCausalLM(transformers.Qwen2Config(**MODEL))
+    model.save_pretrained(folder)
+    shutil.copytree(shared("qwen2.5/tokenizer"), folder, dirs_exist_ok=True)
+
+
+def workload_config(folder: Path, size: Size, overrides: dict[str, str]) -> Config:
+    """The paper's settings. Its minibatch of 256 rows is about one group, and so is this one."""
+    settings = {
+        "model.name": str(folder),
+        "env.id": f"{__name__}:Replay-v0",
+        "env.options": json.dumps({"stride": size.stride}),
+        "rollout.tasks": len(size.groups),
+        "rollout.group_size": GROUP_SIZE,
+        "rollout.workers": 0,
+        "optim.minibatch_rows": 32,
+        "batch.sizes": 4,
+    }
+    return freeze({}, settings | overrides)
