@@ -102,7 +102,7 @@ def _cos_and_sin(angles: Array) -> tuple[Array, ...]:
 
 def _rotate(x: Heads, cos: Array, sin: Array) -> Heads:
     halves = x.reshape(*x.shape[:-1], 2, -1)
-    rotated = halves * cos + jnp.flip(halves, -2) * sin * np.float32([[-1], [1]])
+    rotated = halves * cos + jnp.flip(halves, -2) * sin * np.array([[-1], [1]], np.float32)
     return rotated.reshape(x.shape).astype(x.dtype)
 
 
@@ -174,7 +174,8 @@ class Decoder(nnx.Module):
         state: Any = None,
     ) -> tuple[Hidden, Any]:
         """The final hidden states, and attention's state."""
-        spec, rotation = self.spec, ()
+        spec = self.spec
+        rotation: tuple[Array, ...] = ()
         x = self.embed[...][tokens].astype(spec.dtype)
         if self.positions is not None:
             x += self.positions[...][positions].astype(spec.dtype)

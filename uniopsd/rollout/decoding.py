@@ -105,7 +105,6 @@ def decode(
 
     shape = (*progress.token.shape, steps)
     outputs = constrain((jnp.full(shape, -1, jnp.int32), jnp.zeros(shape)), spec.mesh, LANES)
-    _, cache, _, tokens, logprobs = jax.lax.while_loop(
-        unfinished, step, (0, cache, progress, *outputs)
-    )
+    start: Any = 0, cache, progress, *outputs
+    _, cache, _, tokens, logprobs = jax.lax.while_loop(unfinished, step, start)
     return cache, tokens, logprobs

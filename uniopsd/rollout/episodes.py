@@ -36,7 +36,7 @@ def _record(episode: Episode, step: Step) -> None:
 def play_episodes(
     sampler: Sampler, pool: Pool, episodes: Sequence[Episode], decorate: Decorate = str
 ) -> None:
-    """Fills in the turns of `episodes`. What is batched with what follows from step counts alone."""
+    """Fills in the turns of `episodes`. Step counts alone decide what is batched together."""
     chat, asked = sampler.policy.chat, {}
     by_group = itertools.groupby(enumerate(episodes), lambda item: item[1].group)
     for group, (_, members) in enumerate(by_group):
