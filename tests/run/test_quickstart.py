@@ -139,7 +139,7 @@ def test_bfloat16_stays_close_to_float32(run, tmp_path):
 def test_imitating_a_file_teaches_its_actions(tmp_path, lora_rank):
     episodes = [{"task": n, "actions": ["go sofa", "go bed"]} for n in range(20)]
     (path := tmp_path / "episodes.json").write_text(json.dumps(episodes))
-    sizes = {"imitate__scratch_layers": 0, "imitate__steps": 40, "imitate__learning_rate": 2e-3}
+    sizes = {"imitate__scratch_layers": 0, "imitate__steps": 80, "imitate__learning_rate": 2e-3}
     summary = imitate(
         small_config(model__lora_rank=lora_rank, **sizes), tmp_path / "out", str(path)
     )

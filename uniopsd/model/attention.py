@@ -1,13 +1,12 @@
 """Attention over packed lanes: plain, tiled in XLA, or through an accelerator's fused kernel."""
 
-import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from uniopsd.model.decoder import Heads
+from uniopsd.model.decoder import Heads, dot
 from uniopsd.model.kernels import fused_attention
 from uniopsd.model.packing import Pack
 from uniopsd.model.sharding import FEATURES, LANES
@@ -17,7 +16,6 @@ MASKED = -1e30  # finite, so that a row with nothing to see gives no NaN
 _TILE = 128
 
 Ends = Int[Array, "lane token"]
-dot = functools.partial(jnp.einsum, preferred_element_type=jnp.float32)
 
 
 def plain_attention(q: Heads, k: Heads, v: Heads, ends: Ends) -> Heads:

@@ -26,6 +26,21 @@ Heads = Float[Array, "lane token head dim"]
 Attend = Callable[[Any, Any, Heads, Heads, Heads], tuple[Any, Heads]]
 
 
+def dot(equation: str, x: Array, y: Array) -> Array:
+    """An einsum whose sums and result are float32."""
+
+    def product(x: Array, y: Array) -> Array:
+        return jnp.einsum(equation, x, y, preferred_element_type=jnp.float32)
+
+    def widened(x: Array, y: Array) -> Array:
+        return product(x.astype(jnp.float32), y.astype(jnp.float32))
+
+    if x.dtype == jnp.float32:
+        return product(x, y)
+    # XLA's CPU backend has such bfloat16 products for some layouts only.
+    return jax.lax.platform_dependent(x, y, cpu=widened, default=product)
+
+
 @jax.custom_vjp
 def project(x: Hidden, kernel: Array) -> Hidden:
     """x @ kernel in x's type. The kernel's gradient is summed in float32, across devices too."""
@@ -34,7 +49,7 @@ def project(x: Hidden, kernel: Array) -> Hidden:
 
 def _project_backward(saved: tuple[Hidden, Array], grad: Hidden) -> tuple[Hidden, Array]:
     x, kernel = saved
-    summed = functools.partial(jnp.einsum, "lti,lto->io", preferred_element_type=jnp.float32)
+    summed = functools.partial(dot, "lti,lto->io")
     # A CPU transposes the first operand in memory, so that is the narrower one.
     kernel_grad = summed(x, grad) if x.shape[-1] <= grad.shape[-1] else summed(grad, x).T
     return jnp.einsum("lto,io->lti", grad, kernel.astype(x.dtype)), kernel_grad.astype(kernel.dtype)

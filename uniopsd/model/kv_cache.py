@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Int
 
-from uniopsd.model.attention import MASKED, dot
-from uniopsd.model.decoder import Heads
+from uniopsd.model.attention import MASKED
+from uniopsd.model.decoder import Heads, dot
 from uniopsd.model.sharding import FEATURES, FSDP, LANES, TENSOR
 from uniopsd.model.spec import ModelSpec
 
@@ -97,7 +97,9 @@ def _attend_to_pages(cache: Cache, layer: Any, q: Array, slots: Array, lengths: 
         new_peak = jnp.maximum(peak, owned.max(1))
         share, fade = jnp.exp(owned - new_peak[:, None]), jnp.exp(peak - new_peak)
         total = fade * total + (share * weights.sum(-1)).sum(1)
-        out = fade[..., None] * out + dot("rehg,ehgd->rhgd", share, outs, precision="highest")
+        out = fade[..., None] * out + jnp.einsum(
+            "rehg,ehgd->rhgd", share, outs, precision="highest"
+        )
         return new_peak, total, out
 
     start = jnp.full(q.shape[:3], MASKED), jnp.zeros(q.shape[:3]), jnp.zeros(q.shape)

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float
 
-from uniopsd.model.attention import MASKED, dot, packed_attention
-from uniopsd.model.decoder import Decoder, Hidden
+from uniopsd.model.attention import MASKED, packed_attention
+from uniopsd.model.decoder import Decoder, Hidden, dot
 from uniopsd.model.packing import Pack
 from uniopsd.model.sharding import FSDP, LANES, constrain, constrain_weights, weight_sharding
 from uniopsd.model.spec import ModelSpec, Weights

@@ -171,8 +171,9 @@ class Update:
         if state.skipped_in_a_row >= config.optim.max_skipped:
             raise Diverged(
                 f"The loss or its gradient was not finite in {state.skipped_in_a_row} steps in a "
-                f"row, the last in update {self.number}. No such step was taken, and the checkpoints "
-                "are sound. Try a new run with a lower optim.learning_rate or model.dtype=float32."
+                f"row, the last in update {self.number}. No such step was taken, and the "
+                "checkpoints are sound. Try a new run with a lower optim.learning_rate or "
+                "model.dtype=float32."
             )
         return {f"loss/{name}": x for name, x in terms.items()} | {"optim/grad_norm": norm}
 
