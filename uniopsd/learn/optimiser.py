@@ -15,7 +15,7 @@ from uniopsd.model.packing import Layout, Pack, pack_rows
 from uniopsd.model.scoring import score_targets
 from uniopsd.model.sharding import constrain_weights, put
 from uniopsd.model.spec import ModelSpec, Weights
-from uniopsd.records import Ids, Values
+from uniopsd.records import Ids
 
 Loss = Callable[[Array, Array, Any], dict[str, Array]]  # (logprobs, entropy, targets) -> terms
 
@@ -32,7 +32,7 @@ class Learner(NamedTuple):
 class Example(NamedTuple):
     prompt_ids: Ids
     response_ids: Ids
-    targets: tuple[Values, ...] = ()  # as the loss takes them
+    targets: tuple[Any, ...] = ()  # arrays of one value per response token, as the loss takes them
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -83,7 +83,9 @@ def mean_gradient(
     gradient, shares = zeros_like_trained(spec), []
     for batch in pack_rows(prompts, responses, layout, spec.replicas):
         columns = [batch.spread(column) for column in zip(*targets, strict=True)]
-        inputs = put((batch.pack, jax.tree.structure(targets[0]).unflatten(columns)), spec.mesh)
+        inputs = put(
+            (batch.pack, jax.tree.unflatten(jax.tree.structure(targets[0]), columns)), spec.mesh
+        )
         gradient, share = add_gradient(spec, loss, gradient, weights, base, *inputs, *scalars)
         shares.append(share)
     shares = jax.device_get(shares)
@@ -122,7 +124,7 @@ def apply_gradient(
 ) -> tuple[Learner, float]:
     """The learner after one step, and the gradient's norm. A step that is not finite is skipped."""
     norm = np.float32(_norm(gradient))
-    if not np.isfinite([norm, loss]).all():
+    if not (np.isfinite(norm) and np.isfinite(loss)):
         return learner, float("nan")
     scalars = norm, np.int32(learner.steps), np.float32(rate)
     arrays = adamw(spec, config, learner[:3], gradient, *scalars)

@@ -37,13 +37,15 @@ class Scorer:
     def logprobs(
         self, weights: Weights, prompts: Sequence[Ids], responses: Sequence[Ids]
     ) -> list[Values]:
-        spec, scores = self.spec, {}
+        spec = self.spec
+        scores: dict[int, Values] = {}
         started = (
             (batch, score_pack(spec, weights, put(batch.pack, spec.mesh), self.temperature))
             for batch in pack_rows(prompts, responses, self.layout, spec.replicas)
         )
         # Looking one pack ahead keeps the devices busy while the host packs.
-        for (batch, result), _ in itertools.pairwise(itertools.chain(started, [None])):
+        padded: Any = itertools.chain(started, [None])
+        for (batch, result), _ in itertools.pairwise(padded):
             values = np.asarray(result)
             scores |= {place.row: values[place.lane, place.targets] for place in batch.places}
             self.check_stop()
