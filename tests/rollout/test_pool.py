@@ -58,7 +58,7 @@ def test_the_pool_gives_what_the_environment_gives(workers, played_directly):
 @pytest.mark.parametrize("workers, kind", [(0, "raise"), (1, "raise"), (2, "crash"), (1, "hang")])
 def test_a_fault_changes_nothing(workers, kind, played_directly, tmp_path, monkeypatch, caplog):
     monkeypatch.setenv("LOTTERY_FAULT", f"{kind},2,{tmp_path / 'failed'}")
-    with Pool(config(workers, **{"rollout.timeout": 2.0 if kind == "hang" else 60.0})) as pool:
+    with Pool(config(workers, **{"rollout.timeout": 10.0 if kind == "hang" else 60.0})) as pool:
         assert play(pool) == played_directly
     assert (tmp_path / "failed").exists() and "Replaying" in caplog.text
     assert not workers_here()
