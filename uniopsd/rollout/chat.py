@@ -92,6 +92,10 @@ class Chat:
     def fits(self, prompt: str) -> bool:
         return len(self.prompt_ids(prompt)) <= self.limits.prompt
 
+    def fit_prompt(self, prompt: str) -> str:
+        """The prompt, without its middle if it is too long."""
+        return prompt if self.fits(prompt) else cut_middle(prompt, self.fits)
+
     def fit_prefix(self, prefix: str, prompt: str) -> str:
         """The prefix within its own budget. It never takes room from the prompt."""
         room = len(self.prompt_ids(prompt)) + self.limits.prefix

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from uniopsd.records import Episode, Turn
-from uniopsd.rollout.chat import Chat, cut_middle
+from uniopsd.rollout.chat import Chat
 from uniopsd.rollout.environment import Step
 from uniopsd.rollout.pool import Pool
 from uniopsd.rollout.sampler import Request, Sampler
@@ -21,7 +21,7 @@ def _fitted(step: Step, index: int, pool: Pool, chat: Chat, decorate: Decorate) 
     for prompt in map(decorate, pool.shorter_prompts(index)):
         if chat.fits(prompt):
             return prompt
-    return cut_middle(prompt, chat.fits)
+    return chat.fit_prompt(prompt)
 
 
 def _record(episode: Episode, step: Step) -> None:

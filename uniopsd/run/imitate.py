@@ -18,7 +18,7 @@ from uniopsd.learn.optimiser import Example, apply_gradient, mean_gradient, new_
 from uniopsd.model import huggingface, source
 from uniopsd.model.scratch import describe_new_model
 from uniopsd.model.spec import Weights, new_weights
-from uniopsd.rollout.chat import Chat, cut_middle
+from uniopsd.rollout.chat import Chat
 from uniopsd.rollout.policy import Policy
 from uniopsd.run import demonstrations, loading
 from uniopsd.run.demonstrations import Demonstration
@@ -31,7 +31,7 @@ _RUN_OF_ROWS = 2  # Neighbouring rows share a prefix, which is then computed onc
 
 
 def _example(shown: Demonstration, chat: Chat) -> Example:
-    prompt = shown.prompt if chat.fits(shown.prompt) else cut_middle(shown.prompt, chat.fits)
+    prompt = chat.fit_prompt(shown.prompt)
     prefix = shown.prefix and chat.fit_prefix(shown.prefix, prompt)
     response = np.append(chat.encode(shown.response), np.array(chat.end_tokens[:1], np.int32))
     return Example(chat.prompt_ids(prompt, prefix), response[: chat.limits.response])

@@ -9,7 +9,6 @@ from uniopsd.errors import UserError
 from uniopsd.files import PathLike
 from uniopsd.model import source
 from uniopsd.model.spec import Weights
-from uniopsd.rollout.chat import cut_middle
 from uniopsd.rollout.policy import Policy
 from uniopsd.rollout.sampler import Request, Sampler
 from uniopsd.run import loading
@@ -63,7 +62,7 @@ class Agent:
         if isinstance(prompts, str):
             raise TypeError("Give a list of prompts.")
         chat = self.policy.chat
-        fitted = (x if chat.fits(x) else cut_middle(x, chat.fits) for x in prompts)
+        fitted = map(chat.fit_prompt, prompts)
         requests = [
             Request(chat.prompt_ids(prompt), (seed, index), chat.limits.response)
             for index, prompt in enumerate(fitted)
