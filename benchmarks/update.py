@@ -19,12 +19,12 @@ _ROUNDS = 3
 _trainer: Any = None  # Each side has a process of its own, and so its own peak of memory.
 
 
-def _start(side: str, folder: Path, size: workload.Size, options: argparse.Namespace) -> None:
+def _start(side: str, folder: Path, stride: int, options: argparse.Namespace) -> None:
     from uniopsd.run.loading import keep_freed_memory
 
     global _trainer
     keep_freed_memory()
-    config = workload.workload_config(folder, size, dict(x.split("=") for x in options.config))
+    config = workload.workload_config(folder, stride, dict(x.split("=") for x in options.config))
     if side == "ours":
         from benchmarks.update_product import Product
 
@@ -99,24 +99,22 @@ def _summary(warm_up: dict[str, Any], rounds: list[Any], work: dict[str, float])
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="play fewer episodes and turns")
+    parser.add_argument("--quick", action="store_true", help="play fewer turns")
     parser.add_argument("--eager", action="store_true", help="no torch.compile in the baseline")
     parser.add_argument("--baseline-tokens", type=int, default=0, help="its batch; 0 is one row")
     parser.add_argument("--config", nargs="*", default=[], metavar="KEY=VALUE")
     options = parser.parse_args()
-    size, spawn = (
-        workload.QUICK if options.quick else workload.FULL,
-        multiprocessing.get_context("spawn"),
-    )
+    stride = workload.QUICK_STRIDE if options.quick else workload.FULL_STRIDE
+    spawn = multiprocessing.get_context("spawn")
     with (
         tempfile.TemporaryDirectory() as folder,
         concurrent.futures.ProcessPoolExecutor(1, spawn) as ours,
         concurrent.futures.ProcessPoolExecutor(1, spawn) as baseline,
     ):
-        sides, tasks = {"ours": ours, "baseline": baseline}, workload.tasks_of(size)
+        sides, tasks = {"ours": ours, "baseline": baseline}, workload.tasks()
         baseline.submit(workload.write_model, Path(folder)).result()
         for started in [
-            x.submit(_start, side, Path(folder), size, options) for side, x in sides.items()
+            x.submit(_start, side, Path(folder), stride, options) for side, x in sides.items()
         ]:
             started.result()
         _print_row("seconds", [*_PHASES, "loss", "gradient"])

@@ -6,7 +6,7 @@ import json
 import random
 import shutil
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import gymnasium
 import numpy as np
@@ -20,11 +20,11 @@ from uniopsd.rollout.chat import Chat, token_limits
 from uniopsd_envs.alfworld.env import ALFWorldEnv
 
 GROUP_SIZE = 8
-# Qwen2.5-3B at an eighth of its width. As there, the head holds a tenth of the weights.
+# Qwen2.5-3B at a quarter of its width, with its head size and a tenth of the weights in the head.
 MODEL = {
-    "hidden_size": 256,
-    "intermediate_size": 1376,
-    "num_hidden_layers": 4,
+    "hidden_size": 512,
+    "intermediate_size": 2752,
+    "num_hidden_layers": 2,
     "num_attention_heads": 4,
     "num_key_value_heads": 1,
     "vocab_size": 2176,
@@ -32,15 +32,11 @@ MODEL = {
 }
 
 
-class Size(NamedTuple):
-    """Which recorded groups are played, and how many of their turns one row stands for."""
-
-    groups: tuple[int, ...]
-    stride: int
-
-
-# Groups that all lose, all win and do both, so that about as many rows are taught as in all 16.
-QUICK, FULL = Size((2, 3, 9), 20), Size((2, 3, 9, 4, 8, 10), 20)
+# Two groups are one device's share of the paper's update. These two, one lost and one mixed, are
+# close to all 16 in prompt length, in taught rows and in shared prefixes.
+GROUPS = 2, 9
+QUICK_STRIDE, FULL_STRIDE = 17, 8  # recorded turns that one row stands for
+_SKIPPED_TURNS = 2  # A group's first prompts are all alike, and would count for too many turns.
 
 
 @functools.cache
@@ -52,12 +48,12 @@ def recorded() -> dict[str, list[list[str]]]:
     return groups
 
 
-def tasks_of(size: Size) -> list[str]:
-    return [list(recorded())[group] for group in size.groups]
+def tasks() -> list[str]:
+    return [list(recorded())[group] for group in GROUPS]
 
 
 class ReplayEnv(ALFWorldEnv):
-    """Ignores the responses and takes `stride` recorded actions a step, from a random phase.
+    """Ignores the responses and takes `stride` recorded actions a step, from the third turn on.
 
     So prompts come from all stages of an episode, and hindsight still quotes every action.
     """
@@ -73,10 +69,8 @@ class ReplayEnv(ALFWorldEnv):
         number = self.resets[task] % GROUP_SIZE
         self.resets[task] += 1
         self.actions, self.taken, self.quoted = recorded()[task][number], 0, 0
-        prompt, info = super().reset(seed=seed, options=options)
-        phase = random.Random(f"{task} {number}").randrange(min(self.stride, len(self.actions)))
-        if phase:
-            prompt, *_, info = self._advance(phase)
+        super().reset(seed=seed, options=options)
+        prompt, *_, info = self._advance(_SKIPPED_TURNS)
         return prompt, info
 
     def step(self, action: str) -> tuple[str, float, bool, bool, dict[str, Any]]:
@@ -132,16 +126,17 @@ def write_model(folder: Path) -> None:
     shutil.copytree(shared("qwen2.5/tokenizer"), folder, dirs_exist_ok=True)
 
 
-def workload_config(folder: Path, size: Size, overrides: dict[str, str]) -> Config:
+def workload_config(folder: Path, stride: int, overrides: dict[str, str]) -> Config:
     """The paper's settings. Its minibatch of 256 rows is about one group, and so is this one."""
     settings = {
         "model.name": str(folder),
         "env.id": f"{__name__}:Replay-v0",
-        "env.options": json.dumps({"stride": size.stride}),
-        "rollout.tasks": len(size.groups),
+        "env.options": json.dumps({"stride": stride}),
+        "rollout.tasks": len(GROUPS),
         "rollout.group_size": GROUP_SIZE,
         "rollout.workers": 0,
         "optim.minibatch_rows": 32,
         "batch.sizes": 4,
+        "batch.streams": 2,
     }
     return freeze({}, settings | overrides)

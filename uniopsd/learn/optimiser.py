@@ -15,6 +15,7 @@ from uniopsd.model.packing import Layout, Pack, pack_rows
 from uniopsd.model.scoring import score_targets
 from uniopsd.model.sharding import constrain_weights, put
 from uniopsd.model.spec import ModelSpec, Weights
+from uniopsd.model.streams import launch
 from uniopsd.records import Ids
 
 Loss = Callable[[Array, Array, Any], dict[str, Array]]  # (logprobs, entropy, targets) -> terms
@@ -68,6 +69,9 @@ def add_gradient(
     return constrain_weights(jax.tree.map(jnp.add, gradient, part), spec.mesh), shares
 
 
+_add = jax.jit(optax.tree.add, donate_argnums=0)
+
+
 def mean_gradient(
     spec: ModelSpec,
     layout: Layout,
@@ -80,14 +84,18 @@ def mean_gradient(
     """The gradient of the mean loss over all response tokens, however they are packed."""
     prompts, responses, targets = zip(*examples, strict=True)
     scalars = np.float32(temperature), np.float32(sum(map(len, responses)))
-    gradient, shares = zeros_like_trained(spec), []
-    for batch in pack_rows(prompts, responses, layout, spec.replicas):
+    sums, shares = [zeros_like_trained(spec) for _ in range(spec.streams)], []
+    for index, batch in enumerate(pack_rows(prompts, responses, layout, spec.replicas)):
         columns = [batch.spread(column) for column in zip(*targets, strict=True)]
         inputs = put(
             (batch.pack, jax.tree.unflatten(jax.tree.structure(targets[0]), columns)), spec.mesh
         )
-        gradient, share = add_gradient(spec, loss, gradient, weights, base, *inputs, *scalars)
+        stream = index % spec.streams
+        sums[stream], share = launch(
+            stream, add_gradient, spec, loss, sums[stream], weights, base, *inputs, *scalars
+        )
         shares.append(share)
+    gradient = functools.reduce(_add, sums)
     shares = jax.device_get(shares)
     return gradient, {name: sum(float(share[name]) for share in shares) for name in shares[0]}
 

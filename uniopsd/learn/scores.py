@@ -1,7 +1,7 @@
 """Scores sampled responses under the frozen behaviour, teacher and reference models."""
 
+import collections
 import functools
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,10 +9,11 @@ import jax
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from uniopsd.model.packing import Layout, Pack, pack_rows
+from uniopsd.model.packing import Batch, Layout, Pack, pack_rows
 from uniopsd.model.scoring import PerTarget, score_targets
 from uniopsd.model.sharding import constrain, put
 from uniopsd.model.spec import ModelSpec, Weights
+from uniopsd.model.streams import launch
 from uniopsd.records import Ids, Row, Values
 
 
@@ -39,16 +40,22 @@ class Scorer:
     ) -> list[Values]:
         spec = self.spec
         scores: dict[int, Values] = {}
-        started = (
-            (batch, score_pack(spec, weights, put(batch.pack, spec.mesh), self.temperature))
-            for batch in pack_rows(prompts, responses, self.layout, spec.replicas)
-        )
-        # Looking one pack ahead keeps the devices busy while the host packs.
-        padded: Any = itertools.chain(started, [None])
-        for (batch, result), _ in itertools.pairwise(padded):
+        started: collections.deque[tuple[Batch, PerTarget]] = collections.deque()
+
+        def read_oldest() -> None:
+            batch, result = started.popleft()
             values = np.asarray(result)
-            scores |= {place.row: values[place.lane, place.targets] for place in batch.places}
+            scores.update({x.row: values[x.lane, x.targets] for x in batch.places})
             self.check_stop()
+
+        for index, batch in enumerate(pack_rows(prompts, responses, self.layout, spec.replicas)):
+            inputs = spec, weights, put(batch.pack, spec.mesh), self.temperature
+            started.append((batch, launch(index % spec.streams, score_pack, *inputs)))
+            # Each stream has a second pack waiting, which keeps it busy while the host packs.
+            if len(started) == 2 * spec.streams:
+                read_oldest()
+        while started:
+            read_oldest()
         return [scores[row] for row in range(len(prompts))]
 
     def of_rows(

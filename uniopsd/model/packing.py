@@ -4,7 +4,9 @@ A lane holds prefix trees in depth-first order, so token j is an ancestor of tok
 j <= i < ends[j]. That one comparison is the attention mask.
 """
 
+import collections
 import dataclasses
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +14,7 @@ import numpy as np
 
 from uniopsd.records import Ids
 
-_OPEN_LANES = 8  # how far back a row looks for a gap to fill
+_RECONSIDERED, _LOOKAHEAD = 2, 8  # rows at the end of a lane, and rows that may take their place
 _TILE = 128  # attention kernels work on tiles of this many tokens
 
 
@@ -56,33 +58,25 @@ class Layout:
         return _tiled(width + width // 4 * self.share_prefixes) if self.fused else 0
 
 
-@dataclasses.dataclass
-class _Lane:
-    width: int
-    layout: Layout
-    rows: list[tuple[int, Ids]] = dataclasses.field(default_factory=list)  # (row, its path)
-    last: Ids = dataclasses.field(default_factory=lambda: np.zeros(0, np.int32))
+class _Lane(NamedTuple):
+    rows: tuple[int, ...] = ()
+    shared: tuple[int, ...] = ()  # the tokens that each row has in common with the one before
     used: int = 0
     written_out: int = 0
     targets: int = 0
 
-    def add(self, row: int, tokens: Ids, targets: int) -> bool:
-        """Takes the row if there is room for what it does not share with the one before."""
-        shared = min(len(tokens), len(self.last)) * self.layout.share_prefixes
-        if shared and (differs := tokens[:shared] != self.last[:shared]).any():
-            shared = int(differs.argmax())
-        used, written_out = self.used + len(tokens) - shared, self.written_out + len(tokens)
-        if max(used, self.targets + targets) > self.width:
-            return False
-        if self.layout.fused and written_out > self.layout.path_width(self.width):
-            return False
-        path = np.arange(self.used - shared, used, dtype=np.int32)
-        if shared:
-            path[:shared] = self.rows[-1][1][:shared]
-        self.rows.append((row, path))
-        self.last, self.used, self.written_out = tokens, used, written_out
-        self.targets += targets
-        return True
+    def paths(self, inputs: Sequence[Ids]) -> Iterator[Ids]:
+        """Where each row's tokens lie."""
+        path, used = np.zeros(0, np.int32), 0
+        for row, shared in zip(self.rows, self.shared, strict=True):
+            own = np.arange(used, used := used + len(inputs[row]) - shared, dtype=np.int32)
+            yield (path := np.concatenate([path[:shared], own]))
+
+
+def _common_prefix(first: Ids, second: Ids) -> int:
+    length = min(len(first), len(second))
+    differs = first[:length] != second[:length]
+    return int(differs.argmax()) if differs.any() else length
 
 
 class Place(NamedTuple):
@@ -112,17 +106,49 @@ class _Packer:
         self.responses, self.layout = responses, layout
         # A row's last token predicts nothing, so it is never an input.
         self.inputs = [np.concatenate(pair)[:-1] for pair in zip(prompts, responses, strict=True)]
+        order = sorted(range(len(prompts)), key=lambda row: self.inputs[row].tobytes())
+        self.rank = {row: rank for rank, row in enumerate(order)}
+        # Two rows have in common the least that any neighbours between them have.
+        self.common = [
+            _common_prefix(self.inputs[a], self.inputs[b]) if layout.share_prefixes else 0
+            for a, b in itertools.pairwise(order)
+        ]
+
+    def _extended(self, lane: _Lane, row: int, width: int) -> _Lane | None:
+        """The lane with one more row, if it has room for what the row does not share."""
+        shared = min(self.common[self.rank[lane.rows[-1]] : self.rank[row]]) if lane.rows else 0
+        length, targets = len(self.inputs[row]), lane.targets + len(self.responses[row])
+        used, written_out = lane.used + length - shared, lane.written_out + length
+        if max(used, targets) > width:
+            return None
+        if self.layout.fused and written_out > self.layout.path_width(width):
+            return None
+        return _Lane((*lane.rows, row), (*lane.shared, shared), used, written_out, targets)
+
+    def _fullest(self, lane: _Lane, rows: Sequence[int], width: int) -> _Lane:
+        """The lane with that choice of `rows` which holds most tokens, or nearly fills it."""
+        best = lane
+        for index, row in enumerate(rows):
+            if longer := self._extended(lane, row, width):
+                fullest = self._fullest(longer, rows[index + 1 :], width)
+                best = max(best, fullest, key=lambda lane: lane.written_out)
+                if width - best.used <= max(width // 128, 8):
+                    break
+        return best
 
     def fill(self, rows: Sequence[int], width: int) -> list[_Lane]:
-        lanes: list[_Lane] = []
-        recent: list[_Lane] = []
-        for row in sorted(rows, key=lambda row: self.inputs[row].tobytes()):
-            entry = row, self.inputs[row], len(self.responses[row])
-            # The lane of the row before comes first: sorting made it the likeliest to share.
-            if not (lane := next((lane for lane in recent if lane.add(*entry)), None)):
-                lanes.append(lane := _Lane(width, self.layout))
-                lane.add(*entry)
-            recent = [lane, *(x for x in recent if x is not lane)][:_OPEN_LANES]
+        """Rows go in sorted order, which shares most, but a lane's last ones are chosen to fit."""
+        waiting, lanes = collections.deque(sorted(rows, key=self.rank.__getitem__)), []
+        while waiting:
+            stages = [_Lane()]
+            while waiting and (longer := self._extended(stages[-1], waiting[0], width)):
+                stages.append(longer)
+                waiting.popleft()
+            kept = stages[max(len(stages) - 1 - _RECONSIDERED, 1)]
+            choice = [*stages[-1].rows[len(kept.rows) :]]
+            choice += [waiting.popleft() for _ in range(min(_LOOKAHEAD, len(waiting)))]
+            lanes.append(lane := self._fullest(kept, choice, width))
+            waiting.extendleft(row for row in reversed(choice) if row not in lane.rows)
         return lanes
 
     def batch(self, pools: Sequence[Sequence[_Lane]], height: int, width: int) -> Batch:
@@ -135,7 +161,8 @@ class _Packer:
         for pool, lanes in enumerate(pools):
             for index, lane in enumerate(lanes, pool * height):
                 start = end = 0
-                for row, path in lane.rows:
+                own_paths = list(lane.paths(self.inputs))
+                for row, path in zip(lane.rows, own_paths, strict=True):
                     end, count = max(end, path.max(initial=-1) + 1), len(self.responses[row])
                     place = Place(row, index, path, slice(start, start := start + count))
                     tokens[index, path], ends[index, path] = self.inputs[row], end
@@ -144,7 +171,7 @@ class _Packer:
                     targets[index, place.targets] = self.responses[row]
                     places.append(place)
                 if self.layout.fused:
-                    paths[index, : lane.written_out] = np.concatenate([p for _, p in lane.rows])
+                    paths[index, : lane.written_out] = np.concatenate(own_paths)
         return Batch(Pack(tokens, positions, ends, paths, sources, targets), places)
 
 
@@ -169,7 +196,7 @@ def pack_rows(
         yield packer.batch([pool[:height] for pool in filled], height, width)
         filled = [pool[height:] for pool in filled]
 
-    pools = [[row for lane in pool for row, _ in lane.rows] for pool in filled]
+    pools = [[row for lane in pool for row in lane.rows] for pool in filled]
     longest = max(len(packer.inputs[row]) for rows in pools for row in rows)
     used = max(sum(lane.used for lane in pool) for pool in filled)
     for lanes, narrower in smaller:

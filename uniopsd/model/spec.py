@@ -25,6 +25,7 @@ class ModelSpec:
     lora_rank: int = 0
     lora_alpha: float = 1.0
     head_tokens: int = 256
+    streams: int = 1
 
     @property
     def replicas(self) -> int:

@@ -14,9 +14,9 @@ from uniopsd.rollout.sampler import Request, Sampler
 Decorate = Callable[[str], str]  # from the environment's prompt to the student's
 
 
-def _fitted(step: Step, index: int, pool: Pool, chat: Chat, decorate: Decorate) -> str:
+def _fitted(prompt: str, index: int, pool: Pool, chat: Chat, decorate: Decorate) -> str:
     """The first prompt that fits of those the environment offers, or else the last one's ends."""
-    if chat.fits(prompt := decorate(step.prompt)):
+    if chat.fits(prompt):
         return prompt
     for prompt in map(decorate, pool.shorter_prompts(index)):
         if chat.fits(prompt):
@@ -50,10 +50,10 @@ def play_episodes(
         for index, step in pool.receive():
             _record(episode := episodes[index], step)
             if not step.done:
-                prompt = _fitted(step, index, pool, chat, decorate)
+                prompt = _fitted(whole := decorate(step.prompt), index, pool, chat, decorate)
                 seed = *episode.seed, episode.group, episode.number, len(episode.turns)
                 request = Request(chat.prompt_ids(prompt), seed, chat.limits.response)
-                asked[request] = index, prompt, prompt != decorate(step.prompt), step.anchor
+                asked[request] = index, prompt, prompt != whole, step.anchor
                 sampler.waiting.append(request)
         for request in sampler.finish_burst():
             index, prompt, shortened, anchor = asked.pop(request)

@@ -76,6 +76,7 @@ def model_spec(
         lora_rank=model.lora_rank,
         lora_alpha=model.lora_alpha,
         head_tokens=config.batch.head_tokens,
+        streams=config.batch.streams if platform == "cpu" and mesh.size == 1 else 1,
     )
     rollout, prefix = config.rollout, config.teacher.max_prefix_tokens
     limits = Limits(rollout.max_prompt_tokens, rollout.max_response_tokens, prefix)

@@ -39,14 +39,14 @@ def weight_bytes(spec: ModelSpec, training: bool) -> int:
     if not training:
         return (trained + frozen * bool(spec.lora_rank)) // devices + snapshot
     # Weights, two moments and the reference stay; then comes the snapshot, or a gradient and a sum.
-    return (3 * trained + frozen) // devices + max(snapshot, 2 * trained // devices)
+    return (3 * trained + frozen) // devices + max(snapshot, 2 * spec.streams * trained // devices)
 
 
 def activation_bytes(spec: ModelSpec, tokens: int) -> int:
     """Roughly what a backward pass over `tokens` keeps per device without rematerialisation."""
     model = spec.architecture
     per_layer = 16 * model.width + 6 * model.mlp_width // spec.mesh.shape[TENSOR]
-    return tokens * model.layers * per_layer * jnp.dtype(spec.dtype).itemsize
+    return spec.streams * tokens * model.layers * per_layer * jnp.dtype(spec.dtype).itemsize
 
 
 def check_memory(spec: ModelSpec, name: str, training: bool) -> None:
