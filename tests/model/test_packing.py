@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -58,6 +60,13 @@ def test_the_last_pack_is_the_smallest_that_holds_the_rest():
     assert [batch.pack.tokens.shape for batch in batches] == [(4, 32), (1, 32)]
 
 
+def test_a_lanes_last_rows_are_chosen_to_fill_it():
+    # In sorted order these take three lanes of 128: 50 + 50, 40 + 38 + 40, and 38.
+    prompts = [np.full(n, row, np.int32) for row, n in enumerate([50, 50, 40, 38, 40, 38])]
+    batches = pack_rows(prompts, [np.zeros(1, np.int32)] * 6, Layout(128, 128, 1, 128), 1)
+    assert [[len(x.path) for x in batch.places] for batch in batches] == [[50, 40, 38]] * 2
+
+
 def weighted_loss(logprobs, entropy, targets):
     return {"total": targets[0] * logprobs - 0.1 * entropy}
 
@@ -87,12 +96,13 @@ def judged(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    "layout",
-    [Layout(64, 32, 1, 32, share_prefixes=False), Layout(256, 256, 1, 32)],
-    ids=["many narrow packs", "one tiled tree"],
+    "layout, streams",
+    [(Layout(64, 32, 1, 32, share_prefixes=False), 3), (Layout(256, 256, 1, 32), 1)],
+    ids=["many narrow packs in streams", "one tiled tree"],
 )
-def test_packing_and_sharing_change_no_score_and_no_gradient(judged, layout):
+def test_packing_sharing_and_streams_change_no_score_and_no_gradient(judged, layout, streams):
     spec, weights, examples, scores, gradients = judged
+    spec = dataclasses.replace(spec, streams=streams)
     prompts, responses, _ = zip(*examples, strict=True)
     found = Scorer(spec, layout, 1.0).logprobs(weights, prompts, responses)
     np.testing.assert_allclose(np.concatenate(found), scores, atol=2e-5)

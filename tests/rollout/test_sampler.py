@@ -1,3 +1,4 @@
+import dataclasses
 import types
 
 import jax
@@ -87,6 +88,13 @@ def test_slots_bursts_packing_and_sharing_change_no_token(qwen, settings):
     for first, second in zip(usual, changed, strict=True):
         assert first.tokens == second.tokens
         np.testing.assert_allclose(first.logprobs, second.logprobs, atol=2e-5)
+
+
+def test_streams_change_no_token_and_repeat_bit_for_bit(qwen):
+    _, spec, weights = qwen
+    first, again = (sample(dataclasses.replace(spec, streams=3), weights) for _ in range(2))
+    assert [x.tokens for x in first] == [x.tokens for x in sample(spec, weights)]
+    assert [x.logprobs for x in first] == [x.logprobs for x in again]
 
 
 def test_the_order_and_time_of_arrival_change_no_token(qwen):

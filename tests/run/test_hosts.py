@@ -8,10 +8,13 @@ import socket
 import subprocess
 import time
 
+import pytest
+
 from tests import faults
 from tests.data import ROOT
 from tests.faults import UNEVEN, assert_close, tiny_config, tiny_flags
 from tests.runs import command
+from uniopsd.errors import UserError
 from uniopsd.run.train import train
 
 TIMEOUT = 30
@@ -91,6 +94,13 @@ def test_a_folder_that_is_not_shared_is_an_error(tmp_path):
     with two_hosts([tmp_path / "first", tmp_path / "second"]) as hosts:
         for code, _, errors in map(ended, hosts):
             assert code == 1 and "Host 1 does not see the folder" in errors, errors
+    assert not list(tmp_path.iterdir())
+
+
+def test_hosts_with_different_configs_are_told_the_key(tmp_path, monkeypatch):
+    monkeypatch.setattr("uniopsd.run.hosts.gather", lambda mine: [mine, mine | {"seed": 7}])
+    with pytest.raises(UserError, match=r"Host 1 differs from host 0 in seed\."):
+        train(tiny_config(), tmp_path / "run")
     assert not list(tmp_path.iterdir())
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from uniopsd.config import TeacherConfig
@@ -99,3 +99,8 @@ def load_bank(config: TeacherConfig) -> SkillBank:
         {kind: keywords.texts(kind) for kind in keywords.data},
         config.all_skills,
     )
+
+
+def student_prompts(config: TeacherConfig, with_skills: bool) -> Callable[[str], str]:
+    """From the environment's prompt to the student's."""
+    return load_bank(config).decorate if with_skills else str

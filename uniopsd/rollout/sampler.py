@@ -16,6 +16,7 @@ from uniopsd.model.kv_cache import Cache, abstract_cache
 from uniopsd.model.packing import Batch, pack_rows
 from uniopsd.model.sharding import put
 from uniopsd.model.spec import ModelSpec, Weights
+from uniopsd.model.streams import launch
 from uniopsd.records import Ids
 from uniopsd.rollout.decoding import Progress, decode, prefill, take_snapshot
 from uniopsd.rollout.policy import Policy
@@ -56,29 +57,27 @@ def slots_for(most: int, requests: int, replicas: int) -> int:
     return min(most, 1 << (needed - 1).bit_length())
 
 
-class Sampler:
-    """Samples from a frozen copy of the weights. Every host must make one at the same time."""
+class _Stream:
+    """A KV cache, and the requests that are decoded in it together."""
 
-    def __init__(self, policy: Policy, weights: Weights, requests: int, temperature: float) -> None:
-        self.policy, self.temperature = policy, np.float32(temperature)
-        self.spec, self.snapshot = _on_this_host(policy.spec, take_snapshot(policy.spec, weights))
-        self.slots = slots_for(policy.config.rollout.slots, requests, self.spec.replicas)
-        limits = policy.chat.limits
-        like = abstract_cache(self.spec, self.slots, limits.prompt + limits.response)
+    def __init__(
+        self, policy: Policy, spec: ModelSpec, snapshot: Weights, slots: int, temperature: float
+    ) -> None:
+        self.policy, self.spec, self.snapshot, self.slots = policy, spec, snapshot, slots
+        self.temperature, limits = np.float32(temperature), policy.chat.limits
+        like = abstract_cache(spec, slots, limits.prompt + limits.response)
         self.cache = Cache(*(jnp.zeros(x.shape, x.dtype, device=x.sharding) for x in like))
-        self.waiting: collections.deque[Request] = collections.deque()
         # For each replica, the request in each of its busy slots.
-        self.running: list[dict[int, Request]] = [{} for _ in range(self.spec.replicas)]
+        self.running: list[dict[int, Request]] = [{} for _ in range(spec.replicas)]
         self._burst: Any = None
 
     @property
-    def busy(self) -> bool:
-        return bool(self.waiting) or any(self.running)
+    def load(self) -> int:
+        return sum(map(len, self.running))
 
-    def start_burst(self) -> None:
-        """Admits waiting requests and starts decoding, without waiting for the devices."""
-        self._admit()
-        if not any(self.running):
+    def start_burst(self, admitted: Sequence[Request]) -> None:
+        self._prefill(admitted)
+        if not self.load:
             return
         rollout, sizes = self.policy.config.rollout, self.policy.config.batch.sizes
         step = -(-self.slots // sizes)
@@ -98,7 +97,6 @@ class Sampler:
         )
 
     def finish_burst(self) -> list[Request]:
-        """Waits for the burst, and returns the requests that it ended."""
         if self._burst is None:
             return []
         (tokens, logprobs), self._burst = jax.device_get(self._burst), None
@@ -112,15 +110,14 @@ class Sampler:
                     ended.append(running.pop(slot))
         return ended
 
-    def _admit(self) -> None:
+    def _prefill(self, admitted: Sequence[Request]) -> None:
         free = [[s for s in range(self.slots) if s not in running] for running in self.running]
         seats: list[tuple[int, int]] = []
-        prompts = []
-        while self.waiting and any(free):
+        for request in admitted:
             replica = max(range(len(free)), key=lambda i: len(free[i]))
             seats.append((replica, slot := free[replica].pop()))
-            self.running[replica][slot] = request = self.waiting.popleft()
-            prompts.append(request.prompt_ids)
+            self.running[replica][slot] = request
+        prompts = [request.prompt_ids for request in admitted]
         responses = [np.zeros(0, np.int32)] * len(prompts)
         replicas = [replica for replica, _ in seats]
         layout = self.policy.prefill_layout
@@ -141,6 +138,36 @@ class Sampler:
             sources[replica, filled[replica], : len(place.path)] = start + place.path
             filled[replica] += 1
         return slots, sources
+
+
+class Sampler:
+    """Samples from a frozen copy of the weights. Every host must make one at the same time."""
+
+    def __init__(self, policy: Policy, weights: Weights, requests: int, temperature: float) -> None:
+        spec, snapshot = _on_this_host(policy.spec, take_snapshot(policy.spec, weights))
+        slots = -(-slots_for(policy.config.rollout.slots, requests, spec.replicas) // spec.streams)
+        self.policy, self.room = policy, slots * spec.replicas
+        self.streams = [
+            _Stream(policy, spec, snapshot, slots, temperature) for _ in range(spec.streams)
+        ]
+        self.waiting: collections.deque[Request] = collections.deque()
+        self._turn = 0  # Streams take turns, whichever is ready first, so that reruns agree.
+
+    @property
+    def busy(self) -> bool:
+        return bool(self.waiting) or any(stream.load for stream in self.streams)
+
+    def start_burst(self) -> None:
+        """Admits waiting requests and starts decoding, without waiting for the devices."""
+        stream, requests = self.streams[self._turn], sum(x.load for x in self.streams)
+        share = min(-(-(requests + len(self.waiting)) // len(self.streams)), self.room)
+        count = min(share - stream.load, len(self.waiting))
+        launch(self._turn, stream.start_burst, [self.waiting.popleft() for _ in range(count)])
+
+    def finish_burst(self) -> list[Request]:
+        """Waits for the oldest burst, and returns the requests that it ended."""
+        self._turn = (self._turn + 1) % len(self.streams)
+        return self.streams[self._turn].finish_burst()
 
     def complete(self, requests: Sequence[Request]) -> None:
         """Samples all of `requests` to their ends."""

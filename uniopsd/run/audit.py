@@ -14,7 +14,7 @@ from uniopsd.errors import UserError
 from uniopsd.learn import teachers
 from uniopsd.learn.methods import Method, find_method
 from uniopsd.learn.optimiser import Learner
-from uniopsd.learn.skills import load_bank
+from uniopsd.learn.skills import student_prompts
 from uniopsd.records import Episode, Row
 from uniopsd.rollout.environment import Environment
 from uniopsd.rollout.pool import Pool
@@ -180,9 +180,8 @@ def audit(run: SavedRun, tasks: int, rows: int, continuations: int) -> dict[str,
     """How each signal correlates with the true advantage, on ℬ and on all sampled rows."""
     config, environment = run.config, Environment(run.config.env)
     task_ids = environment.tasks(config.env.train_split)
-    (environment.optional("describe") or dict)()  # It fails early, before the model is loaded.
-    with_skills = find_method(config.method).student_skills
-    decorate = load_bank(config.teacher).decorate if with_skills else str
+    environment.facts("describe")  # It fails early, before the model is loaded.
+    decorate = student_prompts(config.teacher, find_method(config.method).student_skills)
     with Pool(config) as pool:
         agent = saved_agent(run)
         controller = restore_controller(run.checkpoints, run.step)

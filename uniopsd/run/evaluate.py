@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from uniopsd.config import Config
-from uniopsd.learn.skills import load_bank
+from uniopsd.learn.skills import student_prompts
 from uniopsd.rollout.environment import Environment
 from uniopsd.rollout.pool import Pool
 from uniopsd.run.playing import evaluate_policy
@@ -16,7 +16,7 @@ def evaluate(config: Config, load: Callable[[], Agent], skills: bool = False) ->
     environment = Environment(config.env)
     tasks = environment.tasks(config.eval.split)
     facts = environment.facts("describe")
-    decorate = load_bank(config.teacher).decorate if skills else str
+    decorate = student_prompts(config.teacher, skills)
     with Pool(config) as pool:
         agent = load()
         outcome = evaluate_policy(agent.policy, agent.weights, pool, tasks, decorate)

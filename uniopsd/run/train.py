@@ -17,7 +17,7 @@ from uniopsd.config import Config, flatten
 from uniopsd.errors import UserError
 from uniopsd.files import PathLike, user_path
 from uniopsd.learn.methods import Method, find_method
-from uniopsd.learn.skills import load_bank
+from uniopsd.learn.skills import load_bank, student_prompts
 from uniopsd.model import source
 from uniopsd.rollout.environment import Environment
 from uniopsd.rollout.policy import Policy
@@ -93,10 +93,8 @@ class Trainer:
     def _evaluate(self) -> Metrics:
         config, start = self.policy.config, time.perf_counter()
         metrics: Metrics = {}
-        prompts: dict[str, Any] = {"eval": str}
-        if self.method.student_skills:
-            prompts["eval_skills"] = load_bank(config.teacher).decorate
-        for name, decorate in prompts.items():
+        for name in ["eval"] + ["eval_skills"] * self.method.student_skills:
+            decorate = student_prompts(config.teacher, name == "eval_skills")
             weights, tasks = self.state.policy_weights, self.tasks[config.eval.split]
             outcome = evaluate_policy(self.policy, weights, self.pool, tasks, decorate)
             metrics |= {f"{name}/{key}": value for key, value in outcome.items()}

@@ -16,7 +16,7 @@ from uniopsd.learn.losses import PolicyLoss, Targets
 from uniopsd.learn.methods import Method
 from uniopsd.learn.optimiser import Example, apply_gradient, learning_rate, mean_gradient
 from uniopsd.learn.scores import Scorer
-from uniopsd.learn.skills import load_bank
+from uniopsd.learn.skills import load_bank, student_prompts
 from uniopsd.model.sharding import fetch, put
 from uniopsd.model.spec import Weights, frozen_copy
 from uniopsd.records import Episode, Row, Scores
@@ -90,7 +90,7 @@ class Update:
 
     def _play(self, pool: Pool, tasks: Sequence[str]) -> list[Episode]:
         config = self.config
-        decorate = load_bank(config.teacher).decorate if self.method.student_skills else str
+        decorate = student_prompts(config.teacher, self.method.student_skills)
         orders = training_episodes(tasks, config, self.number)
         weights, temperature = self.state.policy_weights, config.rollout.temperature
         episodes = collect(self.policy, weights, pool, orders, temperature, decorate)
