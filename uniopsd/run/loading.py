@@ -32,7 +32,7 @@ def keep_freed_memory() -> None:
     """Has glibc reuse large buffers, which it would unmap and fault in again at every step."""
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         trim_threshold, most_mappings, most_arenas = -1, -4, -8
-        for option, value in ((trim_threshold, 2**31 - 1), (most_mappings, 0), (most_arenas, 1)):
+        for option, value in ((trim_threshold, -1), (most_mappings, 0), (most_arenas, 1)):
             mallopt(option, value)
 
 
