@@ -2,12 +2,22 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock
 
-.PHONY: install quickstart test lint lock
+.PHONY: install quickstart study test lint lock
 
 install: .venv/dev .venv/plan
 
 quickstart: .venv/base
 	$(BIN)/uniopsd train --config=quickstart
+
+STUDY := runs/study
+SWEEP := $(BIN)/uniopsd sweep --config=study --workdir=$(STUDY) --jobs=2
+
+study: .venv/base
+	$(SWEEP) --seeds=0,1,2,3,4 --methods=uniopsd,invvar,frozen_rho,gigpo,grpo,placebo
+	for run in $(STUDY)/*-seed*; do test -f $$run/audit.json || echo --workdir=$$run; done \
+		| grep -E '/(uniopsd|invvar|frozen_rho|gigpo|grpo|placebo)-' | xargs -r -n1 -P2 $(BIN)/uniopsd audit
+	$(SWEEP) --seeds=0,1,2 --methods=opsd,grpo_opsd,skill_grpo,skill_sd,rlsd,sdar,stepopsd
+	$(BIN)/uniopsd report $(STUDY) --baseline=gigpo
 
 test: install lint
 	$(BIN)/pytest --numprocesses=2 --dist=loadfile
