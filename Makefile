@@ -14,8 +14,8 @@ SWEEP := $(BIN)/uniopsd sweep --config=study --workdir=$(STUDY) --jobs=2
 
 study: .venv/base
 	$(SWEEP) --seeds=0,1,2,3,4 --methods=uniopsd,invvar,frozen_rho,gigpo,grpo,placebo
-	for run in $(STUDY)/*-seed*; do test -f $$run/audit.json || echo --workdir=$$run; done \
-		| grep -E '/(uniopsd|invvar|frozen_rho|gigpo|grpo|placebo)-' | xargs -r -n1 -P2 $(BIN)/uniopsd audit
+	for method in uniopsd invvar frozen_rho gigpo grpo placebo; do ls -d $(STUDY)/$$method-seed*; done \
+		| xargs -P2 -I{} $(BIN)/uniopsd audit --workdir={}
 	$(SWEEP) --seeds=0,1,2 --methods=opsd,grpo_opsd,skill_grpo,skill_sd,rlsd,sdar,stepopsd
 	$(BIN)/uniopsd report $(STUDY) --baseline=gigpo
 
