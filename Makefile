@@ -10,13 +10,16 @@ quickstart: .venv/base
 	$(BIN)/uniopsd train --config=quickstart
 
 STUDY := runs/study
-SWEEP := $(BIN)/uniopsd sweep --config=study --workdir=$(STUDY) --jobs=2
+SWEEP := $(BIN)/uniopsd sweep --config=study --jobs=2
 
 study: .venv/base
-	$(SWEEP) --seeds=0,1,2,3,4 --methods=uniopsd,invvar,frozen_rho,gigpo,grpo,placebo
-	for method in uniopsd invvar frozen_rho gigpo grpo placebo; do ls -d $(STUDY)/$$method-seed*; done \
+	$(SWEEP) --workdir=$(STUDY)/main --seeds=0,1,2,3,4 \
+		--methods=uniopsd,invvar,frozen_rho,gigpo,grpo,placebo
+	$(SWEEP) --workdir=$(STUDY)/others --seeds=0,1,2 \
+		--methods=opsd,grpo_opsd,skill_grpo,skill_sd,rlsd,sdar,stepopsd
+	for run in $(STUDY)/main/*-seed*; do test -f $$run/audit.json || echo $$run; done \
 		| xargs -P2 -I{} $(BIN)/uniopsd audit --workdir={}
-	$(SWEEP) --seeds=0,1,2 --methods=opsd,grpo_opsd,skill_grpo,skill_sd,rlsd,sdar,stepopsd
+	$(BIN)/uniopsd report $(STUDY)/main --baseline=gigpo
 	$(BIN)/uniopsd report $(STUDY) --baseline=gigpo
 
 test: install lint
