@@ -8,6 +8,7 @@ def test_every_fault_names_tests_that_exist():
     faults = [x for x in lines if x.startswith("| ") and not x.startswith("| Fault")]
     assert len(faults) == 18
     for fault in faults:
-        assert (named := re.findall(r"`(\S+\.py)::(\w+)`", fault)), fault
+        named = re.findall(r"`(\S+\.py)::(\w+)`", fault)
+        assert named, fault
         for file, test in named:
             assert f"def {test}(" in (ROOT / "tests" / file).read_text(), fault
