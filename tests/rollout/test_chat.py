@@ -10,7 +10,6 @@ from uniopsd.config import load_config
 from uniopsd.learn.teachers import hindsight_prefix
 from uniopsd.model import source
 from uniopsd.rollout.chat import Chat, Limits, cut_middle, token_limits
-from uniopsd.rollout.environment import Step
 from uniopsd.rollout.episodes import _fitted
 
 SYSTEM = "You are Qwen, created by Alibaba Cloud. You are a helpful assistant."
@@ -66,7 +65,7 @@ def test_a_long_prompt_is_the_first_that_fits_or_else_loses_its_middle(qwen):
 
     def fitted(*offers):
         pool = types.SimpleNamespace(shorter_prompts=lambda episode: list(offers))
-        return _fitted(Step(long, ""), 0, pool, chat, str)
+        return _fitted(long, 0, pool, chat, str)
 
     assert fitted(long[100:], "task, short", "shorter") == "task, short"
     assert fitted().startswith("task filler") and fitted().endswith("filler instructions")
