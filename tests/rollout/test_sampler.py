@@ -97,6 +97,22 @@ def test_streams_change_no_token_and_repeat_bit_for_bit(qwen):
     assert [x.logprobs for x in first] == [x.logprobs for x in again]
 
 
+@pytest.mark.parametrize("tied, unroll", [(True, True), (False, False)])
+def test_weights_in_strips_give_the_log_probabilities_of_transformers(tmp_path, tied, unroll):
+    model = models.random_model(tied=tied, hidden_size=64, intermediate_size=192, vocab_size=128)
+    model.save_pretrained(tmp_path)
+    spec, weights = models.load(tmp_path, real_tokens=REAL_TOKENS, unroll=unroll, streams=2)
+    sampler, requests = new_sampler(spec, weights), new_requests()
+    sampler.complete(requests)
+    snapshot = sampler.streams[0].snapshot
+    assert snapshot["head"].shape == (2, 64, 64)
+    assert snapshot["layers.up.kernel"][0].shape == (3, 64, 64)
+    for request in requests:
+        options = {"temperature": TEMPERATURE, "real_tokens": REAL_TOKENS}
+        expected = models.torch_logprobs(model, request.prompt_ids, request.tokens, **options)
+        np.testing.assert_allclose(request.logprobs, expected.detach(), atol=5e-5)
+
+
 def test_the_order_and_time_of_arrival_change_no_token(qwen):
     sampler, requests = new_sampler(*qwen[1:]), new_requests()
     for request in reversed(requests):

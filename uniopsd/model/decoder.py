@@ -19,6 +19,7 @@ from jaxtyping import Array, Float, Int
 from uniopsd.model.architecture import Architecture
 from uniopsd.model.sharding import FEATURES, LANES, constrain
 from uniopsd.model.spec import ModelSpec
+from uniopsd.model.strips import times_strips
 
 Hidden = Float[Array, "lane token feature"]
 Heads = Float[Array, "lane token head dim"]
@@ -71,7 +72,8 @@ class Linear(nnx.Module):
         self.lora_scale = spec.lora_scale
 
     def __call__(self, x: Hidden) -> Hidden:
-        y = project(x, self.kernel[...])
+        kernel = self.kernel[...]
+        y = project(x, kernel) if kernel.ndim == 2 else times_strips(x, kernel)
         if self.lora_a is not None:
             y += project(project(x, self.lora_a[...]) * self.lora_scale, self.lora_b[...])
         return y if self.bias is None else y + self.bias[...].astype(y.dtype)

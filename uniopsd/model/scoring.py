@@ -14,15 +14,17 @@ from uniopsd.model.decoder import Decoder, Hidden, dot
 from uniopsd.model.packing import Pack
 from uniopsd.model.sharding import FSDP, LANES, constrain, constrain_weights, weight_sharding
 from uniopsd.model.spec import ModelSpec, Weights
+from uniopsd.model.strips import times_strips
 
 PerTarget = Float[Array, "lane token"]
 
 
 def logits(spec: ModelSpec, hidden: Hidden, head: Array, temperature: Any) -> Array:
     """Float32 logits over the temperature, with the vocabulary's padding masked."""
-    values = dot("ltd,vd->ltv", hidden, head) / temperature
-    if spec.real_tokens < len(head):
-        values = jnp.where(jnp.arange(len(head)) < spec.real_tokens, values, MASKED)
+    values = dot("ltd,vd->ltv", hidden, head) if head.ndim == 2 else times_strips(hidden, head)
+    values, vocab = values / temperature, values.shape[-1]
+    if spec.real_tokens < vocab:
+        values = jnp.where(jnp.arange(vocab) < spec.real_tokens, values, MASKED)
     return values
 
 
