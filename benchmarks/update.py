@@ -73,9 +73,10 @@ def _summary(warm_up: dict[str, Any], rounds: list[Any], work: dict[str, float])
     result: dict[str, Any] = {}
     for side in warm_up:
         seconds = {x: statistics.median(r[side][f"time/{x}"] for r in rounds) for x in _PHASES}
+        first_extra = max(warm_up[side]["time/update"] - seconds["update"], 0)
         result[side] = {
             "seconds": {phase: round(x, 2) for phase, x in seconds.items()},
-            "compile_seconds": round(warm_up[side]["time/update"] - seconds["update"], 1),
+            "compile_seconds": round(first_extra, 1),
             "peak_gigabytes": round(rounds[-1][side]["peak_bytes"] / 1e9, 2),
         }
     last, rate = rounds[-1]["ours"], max(r["ours"]["product_rate"] for r in rounds)
