@@ -15,6 +15,7 @@ from tests.lottery import Lottery
 from uniopsd.errors import UserError
 from uniopsd.learn.scores import Scorer
 from uniopsd.run import update as update_module
+from uniopsd.run.checkpoints import Checkpoints
 from uniopsd.run.saved import load_policy, open_run
 from uniopsd.run.train import Trainer, train
 from uniopsd.run.update import Diverged
@@ -207,9 +208,25 @@ def test_a_full_disk_leaves_the_checkpoints_whole(size, rows_every, message, run
     error = f"Cannot write {message}.*goes on from checkpoint 2 "
     with pytest.raises(UserError, match=error), largest_file(size):
         go_on(run, log__rows_every=rows_every)
-    assert contents(run / "checkpoints") == before and not list(run.rglob("*.partial"))
+    # Orbax's other writers outlive the one that fails, and may leave a file in their own folder.
+    after = contents(run / "checkpoints")
+    assert {k: x for k, x in after.items() if "3.orbax-checkpoint-tmp" not in k.parts} == before
+    assert not list(run.rglob("*.partial"))
     go_on(run)
-    assert outcome(run) == outcome(expected)
+    assert outcome(run) == outcome(expected) and not list(run.rglob("*.orbax-checkpoint-tmp"))
+
+
+def test_a_failed_save_is_not_tried_again_beside_its_own_writers(run, monkeypatch):
+    tried = []
+
+    def fail(self, step, *_):
+        tried.append(step)
+        raise UserError("Cannot write.")
+
+    monkeypatch.setattr(Checkpoints, "save", fail)
+    with pytest.raises(UserError, match="goes on from checkpoint 2 "):
+        go_on(run)
+    assert tried == [3]
 
 
 def test_the_start_the_best_and_the_newest_are_kept(tmp_path, monkeypatch):

@@ -51,7 +51,7 @@ class Trainer:
     tasks: dict[str, list[str]]  # by split
     journal: Journal
     checkpoints: Checkpoints
-    whole: bool = True  # whether the state is that of the last update in the metrics
+    whole: bool = True  # false in the middle of an update or a save, and after a fault in one
 
     def run(self) -> None:
         config, state = self.policy.config, self.state
@@ -111,7 +111,10 @@ class Trainer:
 
     def save(self) -> None:
         if self.state.update not in hosts.on_leader(self.checkpoints.steps):
+            # Orbax's writers outlive a failed save, and would write into a second attempt.
+            self.whole = False
             save_state(self.checkpoints, self.state)
+            self.whole = True
 
         def prune() -> None:
             newest = self.checkpoints.steps()[-self.policy.config.checkpoint.keep :]
