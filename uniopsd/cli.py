@@ -63,6 +63,21 @@ def _start_logging() -> None:
     for package in ("uniopsd", "uniopsd_envs"):
         logging.getLogger(package).setLevel(logging.INFO)
     logging.getLogger("absl").setLevel(logging.ERROR)
+    # When a save fails, each of Orbax's writers would print a traceback around our one message.
+    for library in ("absl", "asyncio"):
+        logging.getLogger(library).addFilter(_is_not_from_a_writer)
+    sys.unraisablehook = _report_unraisable
+
+
+def _is_not_from_a_writer(record: logging.LogRecord) -> bool:
+    text = f"{record.getMessage()} {record.exc_info[1] if record.exc_info else ''}"
+    unread = "exception was never retrieved" in text and ".orbax-checkpoint-tmp" in text
+    return not (unread or "_SignalingThread.run() raised" in text)
+
+
+def _report_unraisable(event: "sys.UnraisableHookArgs") -> None:
+    if str(event.exc_value) != "Event loop is closed":
+        sys.__unraisablehook__(event)
 
 
 class _StandardError(logging.Handler):

@@ -10,8 +10,9 @@ import sys
 import numpy as np
 import pytest
 
-from tests.faults import kept, outcome, stored, tiny_config, untimed_metrics
+from tests.faults import kept, outcome, stored, tiny_config, tiny_flags, untimed_metrics
 from tests.lottery import Lottery
+from tests.runs import cli
 from uniopsd.errors import UserError
 from uniopsd.learn.scores import Scorer
 from uniopsd.run import update as update_module
@@ -214,6 +215,14 @@ def test_a_full_disk_leaves_the_checkpoints_whole(size, rows_every, message, run
     assert not list(run.rglob("*.partial"))
     go_on(run)
     assert outcome(run) == outcome(expected) and not list(run.rglob("*.orbax-checkpoint-tmp"))
+
+
+def test_a_full_disk_gives_one_message_with_its_cause(run):
+    with largest_file(60_000):
+        process = cli("train", *tiny_flags(run, num_updates=3, eval__every=0, log__rows_every=0))
+    assert process.returncode == 1 and "Traceback" not in process.stderr
+    (said,) = [line for line in process.stderr.splitlines() if line.startswith("uniopsd:")]
+    assert said.startswith("uniopsd: Cannot write checkpoint 3") and "File too large" in said
 
 
 def test_a_failed_save_is_not_tried_again_beside_its_own_writers(run, monkeypatch):

@@ -57,7 +57,9 @@ def _text_checksum(manifest: Mapping[str, Any]) -> int:
 
 
 def _brief(error: BaseException) -> str:
-    return " ".join(str(error).split())[:300] or type(error).__name__
+    """TensorStore gives the cause last, after several long paths and before its own notes."""
+    text = " ".join(re.sub(r" \[\w+( \w+)?='.*", "", str(error), flags=re.DOTALL).split())
+    return (text if len(text) <= 300 else f"{text[:150]} ... {text[-150:]}") or type(error).__name__
 
 
 def _prepare_bucket(folder: str) -> None:
