@@ -66,7 +66,8 @@ def _start_logging() -> None:
     # When a save fails, each of Orbax's writers would print a traceback around our one message.
     for library in ("absl", "asyncio"):
         logging.getLogger(library).addFilter(_is_not_from_a_writer)
-    sys.unraisablehook = _report_unraisable
+    if sys.unraisablehook is sys.__unraisablehook__:  # A program that calls `main` keeps its own.
+        sys.unraisablehook = _report_unraisable
 
 
 def _is_not_from_a_writer(record: logging.LogRecord) -> bool:
