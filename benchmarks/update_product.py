@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -16,13 +17,13 @@ from uniopsd.model.packing import pack_rows
 from uniopsd.records import Ids, Row
 from uniopsd.rollout.policy import Policy
 from uniopsd.rollout.pool import Pool
-from uniopsd.rollout.sampler import Request
+from uniopsd.rollout.request import Request
 from uniopsd.run import loading
 from uniopsd.run.state import initial_state
 from uniopsd.run.update import Update
 
 
-def _request(prompt_ids: Ids, seed: Sequence[Any], limit: int) -> Request:
+def _request(prompt_ids: Ids, seed: Sequence[Any], limit: int, trie: None) -> Request:
     return Request(prompt_ids, seed, response_length(*seed[-3:]))
 
 
@@ -31,7 +32,7 @@ class Product:
         mesh = loading.start_jax(config)
         self.config, self.pool = config, Pool(config)
         self.spec = loading.checked_spec(config, config.model.name, mesh, training=True)
-        self.state = initial_state(config, self.spec)
+        self.state = initial_state(Path(config.model.name), self.spec, config.seed)
         self.rows: list[Row] = []
 
     def update(self, tasks: Sequence[str]) -> dict[str, float]:

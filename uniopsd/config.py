@@ -67,6 +67,7 @@ class EnvConfig:
     id: str = setting("uniopsd_envs:ALFWorld-v0", "Gymnasium id, as `module:Name-v0`")
     data_dir: str = setting("", "The benchmark's files; empty for its default folder")
     train_split: str = setting("train", "Split to train on")
+    held_out: int = setting(0, "Training tasks set aside as the split `held_out`")
     max_turns: int = setting(50, "Turns after which an episode ends", least=1)
     history_length: int = setting(2, "Past turns that a prompt shows")
     anchor_similarity: float = setting(1.0, "Ratio at which anchors match; 1 is equality", most=1)
@@ -93,6 +94,7 @@ class RolloutConfig:
     temperature: float = setting(1.0, "Temperature for sampling and scoring", above=0)
     max_prompt_tokens: int = setting(2048, "Longer prompts are shortened", least=8)
     max_response_tokens: int = setting(512, "Longer responses are cut off", least=1)
+    constrain: bool = setting(False, "Sample only responses that hold an admissible action")
     slots: int = setting(64, "Most responses decoded at once per replica", least=1, free=True)
     burst: int = setting(16, "Decode steps between admissions", least=1, free=True)
     workers: int = setting(8, "Most environment processes per host; 0 for in-process", free=True)
@@ -174,6 +176,9 @@ class BatchConfig:
 class EvalConfig:
     every: int = setting(5, "Updates between evaluations; 0 for never", free=True)
     split: str = setting("valid_seen", "Split to evaluate on")
+    final_split: str = setting(
+        "", "A second split, played whole at the first and the last update alone", free=True
+    )
     episodes: int = setting(128, "Fixed tasks to play; 0 for the whole split")
     temperature: float = setting(0.4, "Sampling temperature; 0 is greedy")
     seed: int = setting(1000, "Chooses and samples the episodes, alike in all runs", below=2**32)
@@ -206,6 +211,7 @@ class MeshConfig:
 
 @section
 class ImitateConfig:
+    first: bool = setting(False, "`train` begins with this warm start; no key here is then free")
     episodes: int = setting(4000, "Tasks that the expert plays", least=1, free=True)
     hindsight_share: float = setting(
         0.5, "Share of won tasks shown again with a hindsight prefix", most=1, free=True
@@ -354,6 +360,8 @@ def differences(first: Config, second: Config) -> dict[str, tuple[Any, Any]]:
     """The keys in which two configs describe different experiments."""
     old, new = flatten(first), flatten(second)
     keys = [key for key, field in SETTINGS.items() if not field.metadata.get("free")]
+    if first.imitate.first and second.imitate.first:
+        keys += [key for key in SETTINGS if key.startswith("imitate.")]
     # A retrieval server may move, but it may not come or go.
     if bool(first.env.retriever_url) != bool(second.env.retriever_url):
         keys.append("env.retriever_url")

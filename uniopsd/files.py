@@ -291,6 +291,13 @@ class Record:
             return list(values)
         return [self._finite(field, value) for value in values]
 
+    def flags(self, field: str) -> list[bool]:
+        """A mask saved as true and false, or as 1 and 0."""
+        values = self.get(field, list, "a list of true and false")
+        if not all(value in (0, 1) for value in values):
+            raise self.error(field, "must hold only true and false")
+        return list(map(bool, values))
+
     def texts(self, field: str) -> list[str]:
         values = self.get(field, list, "a list of strings")
         if not all(isinstance(value, str) for value in values):

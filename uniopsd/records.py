@@ -8,6 +8,7 @@ import numpy as np
 
 Ids = np.ndarray  # int32, one per token
 Values = np.ndarray  # float32, one per response token
+Allowed = list[list[int]]  # for each response token, the ids that a constraint allowed there
 
 
 @dataclasses.dataclass(slots=True)
@@ -24,6 +25,15 @@ class Turn:
     action: str = ""
     valid: bool = True
     reward: float = 0.0
+    admissible: list[str] | None = None  # the actions that a constraint limited the response to
+    allowed: Allowed | None = None
+
+    @property
+    def forced(self) -> np.ndarray:
+        """Which tokens a constraint left no choice in."""
+        if self.allowed is None:
+            return np.zeros(len(self.response_ids), bool)
+        return np.array([len(tokens) == 1 for tokens in self.allowed])
 
 
 @dataclasses.dataclass(slots=True)

@@ -5,6 +5,7 @@ import json
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 from uniopsd.config import Config, freeze
 from uniopsd.errors import UserError
@@ -30,6 +31,22 @@ class RunFolder:
     def model(self) -> Path:
         """The starting model's config and tokenizer."""
         return self.path / "model"
+
+    @property
+    def warm_start(self) -> Path:
+        """The model that `imitate.first` made, from which the run starts."""
+        return self.path / "warm_start"
+
+    def outcomes(self, split: str, update: int) -> Path:
+        return self.path / "outcomes" / f"{update:06}-{quote(split, safe='')}.json"
+
+    def read_outcomes(self, split: str, update: int) -> dict[str, bool]:
+        """Whether each task of an evaluation was won; empty where none was kept."""
+        if not (path := self.outcomes(split, update)).exists():
+            return {}
+        record = as_record(read_json(path), str(path))
+        check_format(record.data.get("format_version"), FORMAT_VERSION, path)
+        return record.get("won", dict, "an object")
 
     def rows(self, update: int) -> Path:
         return self.path / "rows" / f"{update:06}.jsonl"

@@ -41,9 +41,14 @@ class ALFWorldEnv(TextEnv):
         history_length: int = 2,
         engine: str = "auto",
         prompt_style: str = "paper",
+        task_types: str = "",
+        places_shown: int = 0,
     ) -> None:
         _check_choice("engine", engine, "auto", "native", "textworld")
         _check_choice("prompt_style", prompt_style, "paper", "compact")
+        self._types = {name.strip() for name in task_types.split(",") if name.strip()}
+        for name in self._types:
+            _check_choice("task_types", name, *games.CATEGORIES.values())
         if max_turns < 1 or history_length < 0:
             raise UserError("Set env.max_turns to 1 or more and env.history_length to 0 or more.")
         if engine == "textworld" and prompt_style == "compact":
@@ -53,11 +58,12 @@ class ALFWorldEnv(TextEnv):
         self._history_length = history_length
         self._engine = "native" if engine == "auto" else engine
         self._style = prompt_style
+        self._places = places_shown or None
         self._episode: Episode | stock.StockEpisode
         self._known: Knowledge | None = None
 
     def tasks(self, split: str) -> list[str]:
-        return games.list_tasks(self._folder, split)
+        return games.list_tasks(self._folder, split, self._types)
 
     def describe(self) -> dict[str, Any]:
         if self._engine == "textworld":
@@ -120,7 +126,7 @@ class ALFWorldEnv(TextEnv):
 
     def shorter_prompts(self) -> Iterator[str]:
         if self._known:
-            for places in reversed(range(len(self._known.unsearched()))):
+            for places in reversed(range(len(self._known.unsearched()[: self._places]))):
                 yield compact_prompt(self._known, places)
             return
         observation, commands = self._episode.observation, self._episode.admissible
@@ -160,7 +166,7 @@ class ALFWorldEnv(TextEnv):
     def _observe(self) -> tuple[str, dict[str, Any]]:
         observation, commands = self._episode.observation, self._episode.admissible
         if self._known:
-            prompt = compact_prompt(self._known)
+            prompt = compact_prompt(self._known, self._places)
         else:
             prompt = paper_prompt(self._sentence, self._turns, self._shown, observation, commands)
         return prompt, {

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+from collections.abc import Collection
 from pathlib import Path
 
 from uniopsd.errors import UserError
@@ -78,17 +79,18 @@ def _category(games: Path, task: str) -> str | None:
     return category if category and _peek(game, "solvable").data.get("solvable") else None
 
 
-def _playable(games: Path, split: str) -> list[str]:
+def _playable(games: Path, split: str, types: Collection[str] = ()) -> list[str]:
     trials = (trial.relative_to(games).as_posix() for trial in games.glob(f"{split}/*/*"))
-    return sorted(task for task in trials if _category(games, task))
+    wanted = types or CATEGORIES.values()
+    return sorted(task for task in trials if _category(games, task) in wanted)
 
 
-def list_tasks(folder: Path, split: str) -> list[str]:
-    """The ids of a split's playable games."""
+def list_tasks(folder: Path, split: str, types: Collection[str] = ()) -> list[str]:
+    """The ids of a split's playable games, of all task types or of those given."""
     if split not in SPLITS:
         raise UserError(f"ALFWorld has no split '{split}'. Choose one of {', '.join(SPLITS)}.")
     games = root(folder)
-    if tasks := _playable(games, split):
+    if tasks := _playable(games, split, types):
         return tasks
     raise UserError(
         f"{games / split} has no playable games. Choose another split, or run `uniopsd prepare` "

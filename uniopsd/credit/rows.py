@@ -18,7 +18,7 @@ class Rows(NamedTuple):
     episode_return: PerRow  # e_k
     step_return: PerRow  # R_k
     gaps: PerToken  # δ_{k,t}
-    tokens: Bool[Array, "row token"]
+    tokens: Bool[Array, "row token"]  # those that count: no padding, and no forced ones
     span: Bool[Array, "row token"]  # the tokens that StepOPSD shapes
 
     @property
@@ -40,17 +40,21 @@ def make_rows(
     episode: Sequence[Hashable] | None = None,
     spans: Sequence[tuple[int, int]] | None = None,
     shape: tuple[int, int] | None = None,
+    forced: Sequence[Sequence[bool] | np.ndarray] | None = None,
 ) -> Rows:
     """Pads one value per row to `shape`, by default to powers of two so that few shapes compile.
 
     Without `episode` each row is its own, and without `spans` a row's span is all its tokens.
+    `forced` marks the tokens that a constraint left no choice in, which enter no mean.
     """
     count, lengths = len(task), [len(row) for row in gaps]
-    columns = anchor, episode_return, step_return, gaps, episode, spans
+    columns = anchor, episode_return, step_return, gaps, episode, spans, forced
     if any(column is not None and len(column) != count for column in columns):
         raise ValueError("Every column needs one entry per row.")
     if 0 in lengths:
         raise ValueError("Every row needs one gap per response token, 0 if it is untaught.")
+    if forced is not None and [len(row) for row in forced] != lengths:
+        raise ValueError("`forced` needs one entry per gap.")
     needed = count, max(lengths, default=1)
     height, width = shape or (1 << (size - 1).bit_length() for size in needed)
     if height < needed[0] or width < needed[1]:
@@ -63,10 +67,15 @@ def make_rows(
     tokens = position < column(lengths, np.int32)[:, None]
     padded = np.zeros((height, width), np.float32)
     padded[tokens] = np.concatenate([*gaps, np.zeros(0, np.float32)])
-    span = tokens
+    free = tokens.copy()
+    if forced is not None:
+        free[tokens] = ~np.concatenate([*forced, np.zeros(0, bool)]).astype(bool)
+    # A row that is all forced keeps its first token, with a gap of 0, and so stays in its groups.
+    tokens = free | (tokens & (position == 0) & ~free.any(-1, keepdims=True))
+    padded[~free], span = 0, free
     if spans is not None:
         start, end = (column([pair[i] for pair in spans], np.int32)[:, None] for i in (0, 1))
-        span = tokens & (start <= position) & (position < end)
+        span = free & (start <= position) & (position < end)
     episode = range(count) if episode is None else episode
     groups = task, zip(task, anchor, strict=True), zip(task, episode, strict=True)
     return Rows._make(

@@ -16,7 +16,7 @@ from uniopsd.model.scoring import score_targets
 from uniopsd.model.sharding import constrain_weights, put
 from uniopsd.model.spec import ModelSpec, Weights
 from uniopsd.model.streams import launch
-from uniopsd.records import Ids
+from uniopsd.records import Allowed, Ids
 
 Loss = Callable[[Array, Array, Any], dict[str, Array]]  # (logprobs, entropy, targets) -> terms
 
@@ -34,6 +34,14 @@ class Example(NamedTuple):
     prompt_ids: Ids
     response_ids: Ids
     targets: tuple[Any, ...] = ()  # arrays of one value per response token, as the loss takes them
+    allowed: Allowed | None = None
+
+    @property
+    def free_tokens(self) -> int:
+        """Those that a constraint did not force. Only they have a share in the loss."""
+        if self.allowed is None:
+            return len(self.response_ids)
+        return sum(len(tokens) > 1 for tokens in self.allowed)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -81,11 +89,12 @@ def mean_gradient(
     examples: Sequence[Example],
     temperature: float = 1.0,
 ) -> tuple[Weights, dict[str, float]]:
-    """The gradient of the mean loss over all response tokens, however they are packed."""
-    prompts, responses, targets = zip(*examples, strict=True)
-    scalars = np.float32(temperature), np.float32(sum(map(len, responses)))
+    """The gradient of the mean loss over all free response tokens, however they are packed."""
+    prompts, responses, targets, allowed = zip(*examples, strict=True)
+    scalars = np.float32(temperature), np.float32(sum(x.free_tokens for x in examples))
     sums, shares = [zeros_like_trained(spec) for _ in range(spec.streams)], []
-    for index, batch in enumerate(pack_rows(prompts, responses, layout, spec.replicas)):
+    batches = pack_rows(prompts, responses, layout, spec.replicas, allowed=allowed)
+    for index, batch in enumerate(batches):
         columns = [batch.spread(column) for column in zip(*targets, strict=True)]
         inputs = put(
             (batch.pack, jax.tree.unflatten(jax.tree.structure(targets[0]), columns)), spec.mesh

@@ -14,7 +14,7 @@ from uniopsd.model.scoring import PerTarget, score_targets
 from uniopsd.model.sharding import constrain, put
 from uniopsd.model.spec import ModelSpec, Weights
 from uniopsd.model.streams import launch
-from uniopsd.records import Ids, Row, Values
+from uniopsd.records import Allowed, Ids, Row, Values
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -36,19 +36,25 @@ class Scorer:
         self.temperature = np.float32(temperature)
 
     def logprobs(
-        self, weights: Weights, prompts: Sequence[Ids], responses: Sequence[Ids]
+        self,
+        weights: Weights,
+        prompts: Sequence[Ids],
+        responses: Sequence[Ids],
+        allowed: Sequence[Allowed | None] | None = None,
     ) -> list[Values]:
-        spec = self.spec
-        scores: dict[int, Values] = {}
+        """Renormalised over `allowed` where a row has it, and so exactly 0 for a forced token."""
+        spec, scores = self.spec, [np.zeros(len(x), np.float32) for x in responses]
         started: collections.deque[tuple[Batch, PerTarget]] = collections.deque()
 
         def read_oldest() -> None:
             batch, result = started.popleft()
             values = np.asarray(result)
-            scores.update({x.row: values[x.lane, x.targets] for x in batch.places})
+            for place in batch.places:
+                scores[place.row][place.scored] = values[place.lane, place.targets]
             self.check_stop()
 
-        for index, batch in enumerate(pack_rows(prompts, responses, self.layout, spec.replicas)):
+        batches = pack_rows(prompts, responses, self.layout, spec.replicas, allowed=allowed)
+        for index, batch in enumerate(batches):
             inputs = spec, weights, put(batch.pack, spec.mesh), self.temperature
             started.append((batch, launch(index % spec.streams, score_pack, *inputs)))
             # Each stream has a second pack waiting, which keeps it busy while the host packs.
@@ -56,17 +62,17 @@ class Scorer:
                 read_oldest()
         while started:
             read_oldest()
-        return [scores[row] for row in range(len(prompts))]
+        return scores
 
     def of_rows(
         self, weights: Weights, rows: Sequence[Row], prompts: Sequence[Ids | None]
     ) -> list[Values | None]:
         """The log-probabilities of each row's response after its prompt, where it has one."""
         chosen = {i: prompt for i, prompt in enumerate(prompts) if prompt is not None}
-        responses = [rows[i].turn.response_ids for i in chosen]
-        scores = dict(
-            zip(chosen, self.logprobs(weights, [*chosen.values()], responses), strict=True)
-        )
+        turns = [rows[i].turn for i in chosen]
+        responses, allowed = [x.response_ids for x in turns], [x.allowed for x in turns]
+        values = self.logprobs(weights, [*chosen.values()], responses, allowed)
+        scores = dict(zip(chosen, values, strict=True))
         return [scores.get(i) for i in range(len(rows))]
 
     def behaviour(

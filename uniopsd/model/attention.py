@@ -135,4 +135,4 @@ def packed_attention(spec: ModelSpec, q: Heads, k: Heads, v: Heads, pack: Pack) 
     specs = (FEATURES,) * 3 + (LANES,)
     return jax.shard_map(
         on_device, mesh=spec.mesh, in_specs=specs, out_specs=FEATURES, check_vma=False
-    )(q, k, v, pack)
+    )(q, k, v, pack._replace(options=None))

@@ -7,15 +7,23 @@ j <= i < ends[j]. That one comparison is the attention mask.
 import collections
 import dataclasses
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from uniopsd.records import Ids
+from uniopsd.records import Allowed, Ids
 
 _RECONSIDERED, _LOOKAHEAD = 2, 8  # rows at the end of a lane, and rows that may take their place
 _TILE = 128  # attention kernels work on tiles of this many tokens
+_OPTIONS_PER_TOKEN = 4  # a lane's room for them, doubled until every row's fit
+
+
+class Options(NamedTuple):
+    """The tokens that a constraint allows, as int32 arrays of [lane, option]."""
+
+    tokens: Any
+    owners: Any  # the index of the target that each may be, then -1
 
 
 class Pack(NamedTuple):
@@ -26,7 +34,8 @@ class Pack(NamedTuple):
     ends: Any
     paths: Any  # for fused kernels: each row's token indices, row after row, then -1
     sources: Any  # the index of the token that predicts each target, then -1
-    targets: Any  # the response tokens
+    targets: Any  # the response tokens, but for those that a constraint forced
+    options: Options | None = None  # None where the whole vocabulary is allowed
 
 
 def _tiled(tokens: int) -> int:
@@ -64,8 +73,9 @@ class _Lane(NamedTuple):
     used: int = 0
     written_out: int = 0
     targets: int = 0
+    options: int = 0
 
-    def paths(self, inputs: Sequence[Ids]) -> Iterator[Ids]:
+    def paths(self, inputs: Mapping[int, Ids]) -> Iterator[Ids]:
         """Where each row's tokens lie."""
         path, used = np.zeros(0, np.int32), 0
         for row, shared in zip(self.rows, self.shared, strict=True):
@@ -84,6 +94,7 @@ class Place(NamedTuple):
     lane: int
     path: Ids  # where the row's tokens lie in the lane
     targets: slice  # where its response lies among the lane's targets
+    scored: Ids  # which of the response's tokens those are
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,33 +108,53 @@ class Batch:
         """Each row's values, one per response token, laid out like the targets."""
         laid_out = np.zeros(self.pack.targets.shape, np.float32)
         for place in self.places:
-            laid_out[place.lane, place.targets] = values[place.row]
+            laid_out[place.lane, place.targets] = values[place.row][place.scored]
         return laid_out
 
 
 class _Packer:
-    def __init__(self, prompts: Sequence[Ids], responses: Sequence[Ids], layout: Layout) -> None:
-        self.responses, self.layout = responses, layout
-        # A row's last token predicts nothing, so it is never an input.
-        self.inputs = [np.concatenate(pair)[:-1] for pair in zip(prompts, responses, strict=True)]
-        order = sorted(range(len(prompts)), key=lambda row: self.inputs[row].tobytes())
+    """Packs rows that are all constrained, or all free."""
+
+    def __init__(
+        self,
+        prompts: Mapping[int, Ids],
+        responses: Sequence[Ids],
+        allowed: Sequence[Allowed | None],
+        layout: Layout,
+    ) -> None:
+        self.responses, self.allowed, self.layout = responses, allowed, layout
+        self.inputs, self.scored, self.options = {}, {}, {}
+        for row, prompt in prompts.items():
+            counts = np.array([len(tokens) for tokens in allowed[row] or ()], np.int32)
+            scored = np.flatnonzero(counts > 1) if len(counts) else np.arange(len(responses[row]))
+            # A row's last target predicts nothing, so neither it nor what follows is an input.
+            read = responses[row][: scored.max(initial=-1) + 1]
+            self.inputs[row], self.scored[row] = np.concatenate([prompt, read])[:-1], scored
+            self.options[row] = int(counts[counts > 1].sum())
+        order = sorted(prompts, key=lambda row: self.inputs[row].tobytes())
         self.rank = {row: rank for rank, row in enumerate(order)}
         # Two rows have in common the least that any neighbours between them have.
         self.common = [
             _common_prefix(self.inputs[a], self.inputs[b]) if layout.share_prefixes else 0
             for a, b in itertools.pairwise(order)
         ]
+        self.most_options = max(self.options.values())
+
+    def option_room(self, width: int) -> int:
+        room = _OPTIONS_PER_TOKEN * width
+        return room << (max(self.most_options - 1, 0) // room).bit_length()
 
     def _extended(self, lane: _Lane, row: int, width: int) -> _Lane | None:
         """The lane with one more row, if it has room for what the row does not share."""
         shared = min(self.common[self.rank[lane.rows[-1]] : self.rank[row]]) if lane.rows else 0
-        length, targets = len(self.inputs[row]), lane.targets + len(self.responses[row])
+        length, targets = len(self.inputs[row]), lane.targets + len(self.scored[row])
         used, written_out = lane.used + length - shared, lane.written_out + length
-        if max(used, targets) > width:
+        options = lane.options + self.options[row]
+        if max(used, targets) > width or options > self.option_room(width):
             return None
         if self.layout.fused and written_out > self.layout.path_width(width):
             return None
-        return _Lane((*lane.rows, row), (*lane.shared, shared), used, written_out, targets)
+        return _Lane((*lane.rows, row), (*lane.shared, shared), used, written_out, targets, options)
 
     def _fullest(self, lane: _Lane, rows: Sequence[int], width: int) -> _Lane:
         """The lane with that choice of `rows` which holds most tokens, or nearly fills it."""
@@ -163,16 +194,28 @@ class _Packer:
                 start = end = 0
                 own_paths = list(lane.paths(self.inputs))
                 for row, path in zip(lane.rows, own_paths, strict=True):
-                    end, count = max(end, path.max(initial=-1) + 1), len(self.responses[row])
-                    place = Place(row, index, path, slice(start, start := start + count))
+                    end, scored = max(end, path.max(initial=-1) + 1), self.scored[row]
+                    own = slice(start, start := start + len(scored))
                     tokens[index, path], ends[index, path] = self.inputs[row], end
                     positions[index, path] = np.arange(len(path))
-                    sources[index, place.targets] = path[len(path) - count :]
-                    targets[index, place.targets] = self.responses[row]
-                    places.append(place)
+                    sources[index, own] = path[len(path) - 1 - scored[-1:] + scored]
+                    targets[index, own] = self.responses[row][scored]
+                    places.append(Place(row, index, path, own, scored))
                 if self.layout.fused:
                     paths[index, : lane.written_out] = np.concatenate(own_paths)
-        return Batch(Pack(tokens, positions, ends, paths, sources, targets), places)
+        options = self._options(places, *shape) if self.most_options else None
+        return Batch(Pack(tokens, positions, ends, paths, sources, targets, options), places)
+
+    def _options(self, places: Sequence[Place], lanes: int, width: int) -> Options:
+        tokens = np.zeros((lanes, self.option_room(width)), np.int32)
+        owners, filled = tokens - 1, [0] * lanes
+        for row, lane, _, targets, scored in places:
+            masks = self.allowed[row] or ()
+            for target, position in enumerate(scored, targets.start):
+                start, filled[lane] = filled[lane], filled[lane] + len(masks[position])
+                tokens[lane, start : filled[lane]] = masks[position]
+                owners[lane, start : filled[lane]] = target
+        return Options(tokens, owners)
 
 
 def pack_rows(
@@ -181,15 +224,26 @@ def pack_rows(
     layout: Layout,
     replicas: int,
     replica_of: Sequence[int] | None = None,
+    allowed: Sequence[Allowed | None] | None = None,
 ) -> Iterator[Batch]:
-    """Full packs, then the smallest that holds the rest. `replica_of` pins rows to replicas."""
-    if not len(prompts):
-        return
-    packer = _Packer(prompts, responses, layout)
-    pools = [list(range(len(prompts)))]
-    if replica_of is not None:
-        pools = [[row for row in pools[0] if replica_of[row] == i] for i in range(replicas)]
-    *smaller, (lanes, width) = layout.shapes(max(map(len, packer.inputs)))
+    """The free rows' packs, then the constrained ones'. A row that is all forced is in none.
+
+    `replica_of` pins rows to replicas.
+    """
+    allowed = allowed or [None] * len(prompts)
+    free = [row for row, masks in enumerate(allowed) if masks is None]
+    chosen = [row for row, masks in enumerate(allowed) if masks and max(map(len, masks)) > 1]
+    for rows in filter(None, (free, chosen)):
+        packer = _Packer({row: prompts[row] for row in rows}, responses, allowed, layout)
+        pools = [rows]
+        if replica_of is not None:
+            pools = [[row for row in rows if replica_of[row] == i] for i in range(replicas)]
+        yield from _packs(packer, pools, replicas)
+
+
+def _packs(packer: _Packer, pools: list[list[int]], replicas: int) -> Iterator[Batch]:
+    """Full packs, then the smallest that holds the rest."""
+    *smaller, (lanes, width) = packer.layout.shapes(max(map(len, packer.inputs.values())))
     spread = replicas // len(pools)
     filled, height = [packer.fill(rows, width) for rows in pools], lanes * spread
     while max(map(len, filled)) > height:

@@ -11,10 +11,10 @@ from jaxtyping import Array, Float
 
 from uniopsd.model.attention import MASKED, packed_attention
 from uniopsd.model.decoder import Decoder, Hidden, dot
-from uniopsd.model.packing import Pack
+from uniopsd.model.packing import Options, Pack
 from uniopsd.model.sharding import FSDP, LANES, constrain, constrain_weights, weight_sharding
 from uniopsd.model.spec import ModelSpec, Weights
-from uniopsd.model.strips import times_strips
+from uniopsd.model.strips import columns_of, times_strips
 
 PerTarget = Float[Array, "lane token"]
 
@@ -26,6 +26,29 @@ def logits(spec: ModelSpec, hidden: Hidden, head: Array, temperature: Any) -> Ar
     if spec.real_tokens < vocab:
         values = jnp.where(jnp.arange(vocab) < spec.real_tokens, values, MASKED)
     return values
+
+
+def option_logits(
+    spec: ModelSpec, hidden: Hidden, head: Array, options: Options
+) -> Float[Array, "lane option"]:
+    """Float32 logits of the allowed tokens alone, each after its owner among the hidden states."""
+    rows = head[options.tokens] if head.ndim == 2 else columns_of(head, options.tokens)
+    states = jax.vmap(lambda x, index: x[index])(hidden, jnp.maximum(options.owners, 0))
+    products = rows.astype(spec.dtype).astype(jnp.float32) * states.astype(jnp.float32)
+    return constrain(products.sum(-1), spec.mesh, LANES)
+
+
+@jax.vmap
+def _renormalised(values: Array, options: Options, targets: Array) -> tuple[Array, Array]:
+    """One lane's log-probabilities and entropies, with a softmax over each target's options."""
+    owners, count = options.owners, len(targets)  # Segment sums drop the padding's owner, -1.
+    peak = jax.ops.segment_max(jax.lax.stop_gradient(values), owners, count)
+    shifted = jnp.where(owners >= 0, values - peak[owners], 0.0)
+    chosen = jnp.where(options.tokens == targets[owners], shifted, 0.0)
+    terms = jnp.stack([jnp.exp(shifted), jnp.exp(shifted) * shifted, chosen], -1)
+    total, weighted, chosen = jax.ops.segment_sum(terms, owners, count).T
+    total = jnp.where(total > 0, total, 1.0)
+    return chosen - jnp.log(total), jnp.log(total) - weighted / total
 
 
 def _over_chunks(spec: ModelSpec, pack: Pack, visit: Any, carry: Any) -> Any:
@@ -114,4 +137,8 @@ def score_targets(
         lambda state, _, q, k, v: (state, packed_attention(spec, q, k, v, pack)),
     )
     hidden = jax.vmap(lambda x, index: x[index])(hidden, jnp.maximum(pack.sources, 0))
-    return _head(spec, constrain(hidden, spec.mesh, LANES), decoder.head, pack, temperature)
+    hidden = constrain(hidden, spec.mesh, LANES)
+    if pack.options is None:
+        return _head(spec, hidden, decoder.head, pack, temperature)
+    values = option_logits(spec, hidden, decoder.head, pack.options) / temperature
+    return _renormalised(values, pack.options, pack.targets)

@@ -30,6 +30,11 @@ _QWEN_SIZES = {
 
 def _local_folder(name: str) -> Path | None:
     """The folder that `name` means, or None for a hub id."""
+    if not name:
+        raise UserError(
+            "model.name is empty. Set it to a model; or, if the config builds its own in a warm "
+            "start, run `train` and use the run's folder."
+        )
     if name.startswith("builtin:"):
         name = str(_BUILTIN / name.removeprefix("builtin:"))
     if folder := locate(name, "config.json"):

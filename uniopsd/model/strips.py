@@ -16,6 +16,10 @@ def as_strips(matrix: Float[Array, "feature out"]) -> Strips:
     return matrix.reshape(len(matrix), -1, COLUMNS).swapaxes(0, 1)
 
 
+def columns_of(strips: Strips, index: Array) -> Float[Array, "... feature"]:
+    return strips[index // COLUMNS, :, index % COLUMNS]
+
+
 def times_strips(x: Float[Array, "lane token feature"], strips: Strips) -> Array:
     rows = x.reshape(-1, x.shape[-1])
     if len(rows) > _FEW_TOKENS:

@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import functools
 import itertools
 import json
 import os
@@ -23,8 +24,8 @@ _MOST_SHORTER_PROMPTS = 256
 
 
 class Actor:
-    def __init__(self, config: EnvConfig) -> None:
-        self.config = config
+    def __init__(self, config: EnvConfig, constrain: bool = False) -> None:
+        self.new_environment = functools.partial(Environment, config, constrain)
         self.playing: dict[int, Environment] = {}
         self.idle: list[Environment] = []
 
@@ -47,7 +48,7 @@ class Actor:
     def _run(self, command: Command) -> Any:
         episode = command["episode"]
         if episode not in self.playing:
-            self.playing[episode] = self.idle.pop() if self.idle else Environment(self.config)
+            self.playing[episode] = self.idle.pop() if self.idle else self.new_environment()
         environment = self.playing[episode]
         if command["task"] is not None:
             step = environment.reset(command["task"])
@@ -58,7 +59,7 @@ class Actor:
         if command["shorter"]:
             prompts: Any = (environment.optional("shorter_prompts") or tuple)()
             return list(itertools.islice(prompts, _MOST_SHORTER_PROMPTS))
-        return vars(step) | {"admissible": None}
+        return vars(step) | {"admissible": step.choices and step.admissible}
 
     def close(self) -> None:
         for environment in (*self.playing.values(), *self.idle):
@@ -79,13 +80,12 @@ def _die_with(parent: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def _serve(descriptor: int, parent: int, config: EnvConfig) -> None:
+def _serve(descriptor: int, parent: int, actor: Actor) -> None:
     _die_with(parent)
     # A scheduler signals the whole job, and the trainer needs its workers while it stops.
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
-    actor = Actor(config)
     with contextlib.suppress(Exception):  # The first command meets the fault again, and reports it.
-        actor.idle.append(Environment(config))
+        actor.idle.append(actor.new_environment())
     with contextlib.suppress(ConnectionError), socket.socket(fileno=descriptor) as channel:
         channel.sendall(b" ")  # Ready: the pool starts its clock.
         for line in channel.makefile("rb"):
@@ -94,4 +94,5 @@ def _serve(descriptor: int, parent: int, config: EnvConfig) -> None:
 
 
 if __name__ == "__main__":
-    _serve(int(sys.argv[1]), int(sys.argv[2]), EnvConfig(**json.loads(sys.argv[3])))
+    _settings, _constrain = json.loads(sys.argv[3])
+    _serve(int(sys.argv[1]), int(sys.argv[2]), Actor(EnvConfig(**_settings), _constrain))

@@ -89,6 +89,10 @@ class Chat:
         """A teacher's prefix stands before the whole chat, and is tokenised with it."""
         return self.encode(prefix + self.render(prompt))
 
+    def response_ids(self, response: str) -> Ids:
+        """A response that was not sampled freely: a demonstration, or an admissible one."""
+        return np.append(self.encode(response), np.array(self.end_tokens[:1], np.int32))
+
     def fits(self, prompt: str) -> bool:
         return len(self.prompt_ids(prompt)) <= self.limits.prompt
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt32
 
 from uniopsd.model.attention import MASKED, packed_attention
-from uniopsd.model.decoder import Decoder, unstack
+from uniopsd.model.decoder import Decoder, Hidden, unstack
 from uniopsd.model.kv_cache import Cache, PerRequest, extend_and_attend, store_prompts
-from uniopsd.model.packing import Pack
-from uniopsd.model.scoring import logits
+from uniopsd.model.packing import Options, Pack
+from uniopsd.model.scoring import logits, option_logits
 from uniopsd.model.sharding import LANES, constrain, constrain_weights
 from uniopsd.model.spec import ModelSpec, Weights
 from uniopsd.model.strips import COLUMNS, as_strips
@@ -27,6 +27,14 @@ class Progress(NamedTuple):
     produced: PerRequest
     limit: PerRequest
     key: UInt32[Array, "replica request 2"]
+
+
+class Unread(NamedTuple):
+    """Tokens that the cache lacks. A request may have several; an entry of length 0 is idle."""
+
+    slot: PerRequest
+    token: PerRequest
+    length: PerRequest  # of its request, up to and with this token
 
 
 def _in_strips(weights: Weights) -> Weights:
@@ -63,6 +71,23 @@ def prefill(
         return cache, packed_attention(spec, q, k, v, pack)
 
     return Decoder(spec, snapshot)(pack.tokens, pack.positions, attend, cache)[1]
+
+
+def _read(decoder: Decoder, cache: Cache, new: Unread) -> tuple[Hidden, Cache]:
+    def attend(cache: Cache, layer: Any, *qkv: Any) -> tuple[Cache, Array]:
+        return extend_and_attend(decoder.spec, cache, layer, qkv, new.slot, new.length)
+
+    return decoder(new.token, jnp.maximum(new.length - 1, 0), attend, cache)
+
+
+@functools.partial(jax.jit, static_argnums=0, donate_argnums=2)
+def decode_choices(
+    spec: ModelSpec, snapshot: Weights, cache: Cache, new: Unread, options: Options
+) -> tuple[Cache, Float[Array, "replica option"]]:
+    """A constrained step: reads runs of tokens, and gives the logits of what may follow each."""
+    decoder = Decoder(spec, snapshot)
+    hidden, cache = _read(decoder, cache, new)
+    return cache, option_logits(spec, hidden, decoder.head, options)
 
 
 def draw(values: Float[Array, "vocab"], key: Array, noise: Array) -> tuple[Array, Array]:
@@ -102,12 +127,7 @@ def decode(
         index, cache, at, tokens, logprobs = carry
         live = at.produced < at.limit
         lengths = jnp.where(live, at.length, 0)
-        hidden, cache = decoder(
-            at.token,
-            jnp.maximum(lengths - 1, 0),
-            lambda cache, layer, *qkv: extend_and_attend(spec, cache, layer, qkv, at.slot, lengths),
-            cache,
-        )
+        hidden, cache = _read(decoder, cache, Unread(at.slot, at.token, lengths))
         values = logits(spec, hidden, decoder.head, jnp.where(temperature > 0, temperature, 1.0))
         values = constrain(values, spec.mesh, LANES)
         token, logprob = jax.vmap(jax.vmap(sample))(values, at.key, at.produced)

@@ -2,10 +2,12 @@
 
 import dataclasses
 import functools
+import hashlib
 import inspect
 import json
 import math
 import numbers
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +17,10 @@ from uniopsd.config import EnvConfig
 from uniopsd.errors import UserError
 from uniopsd.imports import import_from_here
 
+HELD_OUT = "held_out"  # the split that `env.held_out` takes from the training tasks
+
 _CONTRACT = "See docs/extending.md."
+_FREE_TEXT = re.compile("<your [^<>]+>")  # as in WebShop's search[<your query>]
 
 
 @functools.cache
@@ -36,13 +41,17 @@ def _constructor(config: EnvConfig) -> Callable[[], gymnasium.Env]:
         ) from None
     signature = inspect.signature(creator)  # type: ignore[arg-type]
     arguments = {k: v for k, v in dataclasses.asdict(config).items() if k in signature.parameters}
-    arguments = {k: v for k, v in arguments.items() if k not in ("id", "options")}
+    arguments = {k: v for k, v in arguments.items() if k not in ("id", "options", "held_out")}
     arguments |= json.loads(config.options)
     try:
         signature.bind(**spec.kwargs | arguments)
     except TypeError as error:
         raise UserError(f"Cannot make '{config.id}': {error}. Mend env.options.") from None
     return functools.partial(gymnasium.make, spec, disable_env_checker=True, **arguments)
+
+
+def _lot(task: str) -> bytes:
+    return hashlib.blake2b(task.encode(errors="replace"), digest_size=8).digest()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,13 +69,15 @@ class Step:
     category: str | None = None
     skill_hint: str | None = None
     admissible: list[str] | None = None
+    choices: list[str] | None = None  # the only responses that a constrained policy may give
 
 
 class Environment:
     """One instance, which ends its episodes at `env.max_turns` at the latest."""
 
-    def __init__(self, config: EnvConfig) -> None:
-        self.config, self.env, self.turns = config, _constructor(config)(), 0
+    def __init__(self, config: EnvConfig, constrain: bool = False) -> None:
+        self.config, self.constrain = config, constrain
+        self.env, self.turns = _constructor(config)(), 0
 
     def _broken(self, problem: str) -> UserError:
         return UserError(f"The environment '{self.config.id}' {problem}. {_CONTRACT}")
@@ -85,16 +96,33 @@ class Environment:
         return found() if (found := self.optional(method)) else {}
 
     def tasks(self, split: str) -> list[str]:
+        """A split's tasks. Which are held out depends on their ids alone, and on no seed."""
+        count, training = self.config.held_out, self.config.train_split
+        if not count or split not in (training, HELD_OUT):
+            return self._listed(split)
+        tasks = self._listed(training)
+        if count >= len(tasks):
+            raise UserError(
+                f"env.held_out={count} leaves none of the {len(tasks)} tasks of '{training}' to "
+                "train on. Lower it."
+            )
+        held = set(sorted(tasks, key=_lot)[:count])
+        return [task for task in tasks if (task in held) == (split == HELD_OUT)]
+
+    def _listed(self, split: str) -> list[str]:
         tasks = list(self.required("tasks")(split))
         if not tasks or not all(isinstance(task, str) for task in tasks):
             raise self._broken(f"must list at least one string from tasks('{split}')")
         return tasks
 
+    def response_for(self, action: str) -> str:
+        return (self.optional("response_for") or str)(action)
+
     def reset(self, task: str, seed: int = 0) -> Step:
         self.turns, result = 0, self.env.reset(seed=seed, options={"task": task})
         if not isinstance(result, tuple) or len(result) != 2:
             raise self._broken("must return (prompt, info) from reset()")
-        return self._checked("reset", *result, needed=("anchor",))
+        return self._with_choices(self._checked("reset", *result, needed=("anchor",)))
 
     def step(self, response: str) -> Step:
         self.turns, result = self.turns + 1, self.env.step(response)
@@ -107,7 +135,20 @@ class Environment:
             raise self._broken(f"must give a finite number as its reward, not {reward!r}")
         step = self._checked("step", prompt, info, needed=("anchor", "action", "valid", "won"))
         done = bool(terminated or truncated) or self.turns >= self.config.max_turns
-        return dataclasses.replace(step, reward=float(reward), done=done)
+        return self._with_choices(dataclasses.replace(step, reward=float(reward), done=done))
+
+    def _with_choices(self, step: Step) -> Step:
+        if step.done or not self.constrain:
+            return step
+        if not step.admissible or not all(isinstance(x, str) for x in step.admissible):
+            raise self._broken(
+                f"lists no `admissible` actions, as strings, in its info at turn {self.turns + 1}. "
+                "rollout.constrain needs them at every turn: add them, or turn it off"
+            )
+        if any(map(_FREE_TEXT.search, step.admissible)):
+            return step
+        respond = self.optional("response_for") or str
+        return dataclasses.replace(step, choices=[respond(x) for x in step.admissible])
 
     def _checked(self, method: str, prompt: Any, info: Any, needed: tuple[str, ...]) -> Step:
         if not isinstance(prompt, str):

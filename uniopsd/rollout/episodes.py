@@ -2,14 +2,17 @@
 
 import itertools
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from uniopsd.records import Episode, Turn
 from uniopsd.rollout.chat import Chat
+from uniopsd.rollout.constraint import Choices, choices_among
 from uniopsd.rollout.environment import Step
 from uniopsd.rollout.pool import Pool
-from uniopsd.rollout.sampler import Request, Sampler
+from uniopsd.rollout.request import Request
+from uniopsd.rollout.sampler import Sampler
 
 Decorate = Callable[[str], str]  # from the environment's prompt to the student's
 
@@ -33,6 +36,25 @@ def _record(episode: Episode, step: Step) -> None:
     episode.skill_hint = step.skill_hint or episode.skill_hint
 
 
+class _Asked(NamedTuple):
+    """A turn whose response is being sampled."""
+
+    episode: int
+    step: Step
+    prompt: str
+    shortened: bool
+    choices: Choices | None
+
+    def answered(self, request: Request, chat: Chat) -> Turn:
+        ids, logprobs = np.array(request.tokens, np.int32), np.array(request.logprobs, np.float32)
+        seen = self.prompt, request.prompt_ids, self.shortened, self.step.anchor
+        if not self.choices:
+            return Turn(*seen, chat.decode(ids), ids, logprobs)
+        response = self.choices.responses[tuple(request.tokens)]
+        allowed = self.choices.allowed_along(request.tokens)
+        return Turn(*seen, response, ids, logprobs, admissible=self.step.admissible, allowed=allowed)
+
+
 def play_episodes(
     sampler: Sampler, pool: Pool, episodes: Sequence[Episode], decorate: Decorate = str
 ) -> None:
@@ -52,17 +74,12 @@ def play_episodes(
             if not step.done:
                 prompt = _fitted(whole := decorate(step.prompt), index, pool, chat, decorate)
                 seed = *episode.seed, episode.group, episode.number, len(episode.turns)
-                request = Request(chat.prompt_ids(prompt), seed, chat.limits.response)
-                asked[request] = index, prompt, prompt != whole, step.anchor
+                choices = choices_among(tuple(step.choices), chat) if step.choices else None
+                trie = choices.trie if choices else None
+                request = Request(chat.prompt_ids(prompt), seed, chat.limits.response, trie)
+                asked[request] = _Asked(index, step, prompt, prompt != whole, choices)
                 sampler.waiting.append(request)
         for request in sampler.finish_burst():
-            index, prompt, shortened, anchor = asked.pop(request)
-            ids, logprobs = (
-                np.array(request.tokens, np.int32),
-                np.array(request.logprobs, np.float32),
-            )
-            turn = Turn(
-                prompt, request.prompt_ids, shortened, anchor, chat.decode(ids), ids, logprobs
-            )
-            episodes[index].turns.append(turn)
-            pool.respond(index, turn.response)
+            question = asked.pop(request)
+            episodes[question.episode].turns.append(turn := question.answered(request, chat))
+            pool.respond(question.episode, turn.response)

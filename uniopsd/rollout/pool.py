@@ -26,7 +26,7 @@ _SECONDS_TO_START = 120  # on top of rollout.timeout, which is for the environme
 
 class _InProcess:
     def __init__(self, config: Config) -> None:
-        self.actor = Actor(config.env)
+        self.actor = Actor(config.env, config.rollout.constrain)
 
     def send(self, commands: list[Command]) -> None:
         self.commands = commands
@@ -44,7 +44,8 @@ class _Worker:
     def __init__(self, config: Config) -> None:
         self.timeout = config.rollout.timeout
         self.channel, theirs = socket.socketpair()
-        arguments = theirs.fileno(), os.getpid(), json.dumps(dataclasses.asdict(config.env))
+        settings = dataclasses.asdict(config.env), config.rollout.constrain
+        arguments = theirs.fileno(), os.getpid(), json.dumps(settings)
         with theirs:
             self.process = subprocess.Popen(
                 [sys.executable, "-P", "-m", "uniopsd.rollout.actor", *map(str, arguments)],

@@ -1,5 +1,6 @@
 """Demonstrations to imitate, from an environment's expert or from a file of episodes."""
 
+import logging
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -8,15 +9,18 @@ import numpy as np
 from uniopsd.config import Config
 from uniopsd.errors import UserError
 from uniopsd.learn.teachers import hindsight_prefix
-from uniopsd.rollout.environment import Environment, Step
+from uniopsd.rollout.environment import HELD_OUT, Environment, Step
 from uniopsd.rollout.tasks import draw_tasks
 from uniopsd.run.play import read_scripts, replay
+
+logger = logging.getLogger(__name__)
 
 
 class Demonstration(NamedTuple):
     prefix: str  # hindsight, or ""
     prompt: str
     response: str
+    choices: list[str] | None  # under a constraint
 
 
 class _Played(NamedTuple):
@@ -31,7 +35,7 @@ class _Played(NamedTuple):
     def shown(self, hindsight: list[str]) -> Iterator[Demonstration]:
         prefix = hindsight_prefix(hindsight) if hindsight else ""
         for step, response in zip(self.steps[:-1], self.responses, strict=False):
-            yield Demonstration(prefix, step.prompt, response)
+            yield Demonstration(prefix, step.prompt, response, step.choices)
 
 
 def _play(environment: Environment, task: str, seed: int, expert: Callable[[], str]) -> _Played:
@@ -44,7 +48,8 @@ def _play(environment: Environment, task: str, seed: int, expert: Callable[[], s
 
 def from_expert(config: Config) -> list[Demonstration]:
     """Some won tasks are played again under hindsight, so that the model learns to read it."""
-    environment, random = Environment(config.env), np.random.RandomState(config.seed)
+    environment = Environment(config.env, config.rollout.constrain)
+    random = np.random.RandomState(config.seed)
     expert = environment.required("expert_response")
     informed = environment.optional("informed_response") or (lambda actions: expert())
     tasks = environment.tasks(config.env.train_split)
@@ -60,13 +65,18 @@ def from_expert(config: Config) -> list[Demonstration]:
 
 def from_file(config: Config, path: str) -> list[Demonstration]:
     """Every episode is imitated, and some that were won also under their own hindsight."""
-    environment, random = Environment(config.env), np.random.RandomState(config.seed)
+    environment = Environment(config.env, config.rollout.constrain)
+    random = np.random.RandomState(config.seed)
+    held_out = set(environment.tasks(HELD_OUT) if config.env.held_out else ())
+    scripts = read_scripts(path, environment)
+    if left_out := sum(script.task in held_out for script in scripts):
+        logger.warning("%d episodes play held-out tasks, and are not imitated.", left_out)
     shown: list[Demonstration] = []
-    for script in read_scripts(path, environment):
+    for script in (script for script in scripts if script.task not in held_out):
         played = _Played(replay(environment, script), script.responses)
         shown += played.shown([])
         if played.actions and random.rand() < config.imitate.hindsight_share:
             shown += played.shown(played.actions)
     if not shown:
-        raise UserError(f"The episodes in {path} have no turns. Give each some actions.")
+        raise UserError(f"The episodes in {path} have no turns to imitate. Give each some actions.")
     return shown

@@ -7,6 +7,7 @@ from uniopsd.config import Config
 from uniopsd.learn.skills import student_prompts
 from uniopsd.rollout.environment import Environment
 from uniopsd.rollout.pool import Pool
+from uniopsd.rollout.tasks import evaluation_episodes
 from uniopsd.run.playing import evaluate_policy
 from uniopsd.run.saved import Agent
 
@@ -19,6 +20,7 @@ def evaluate(config: Config, load: Callable[[], Agent], skills: bool = False) ->
     decorate = student_prompts(config.teacher, skills)
     with Pool(config) as pool:
         agent = load()
-        outcome = evaluate_policy(agent.policy, agent.weights, pool, tasks, decorate)
+        episodes = evaluation_episodes(tasks, config.eval)
+        outcome = evaluate_policy(agent.policy, agent.weights, pool, episodes, decorate).metrics
     setting = {"step": agent.step, "split": config.eval.split, "skills": skills}
     return {**outcome, **setting, "environment": facts}

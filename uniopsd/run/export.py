@@ -56,7 +56,8 @@ def export(run: SavedRun, out: PathLike, dtype: str = "float32", adapter: bool =
     read = functools.partial(run.checkpoints.read_weight, run.step, "weights", spec)
     with new_folder(out) as folder:
         if adapter:
-            huggingface.save_adapter(folder, spec, read, config.model.name)
+            warmed = str(run.folder.warm_start.absolute()) * config.imitate.first
+            huggingface.save_adapter(folder, spec, read, warmed or config.model.name)
             return
         if spec.lora_rank:
             base = functools.partial(run.checkpoints.read_weight, 0, "base", spec)

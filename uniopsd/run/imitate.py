@@ -19,6 +19,7 @@ from uniopsd.model import huggingface, source
 from uniopsd.model.scratch import describe_new_model
 from uniopsd.model.spec import Weights, new_weights
 from uniopsd.rollout.chat import Chat
+from uniopsd.rollout.constraint import choices_among
 from uniopsd.rollout.policy import Policy
 from uniopsd.run import demonstrations, loading
 from uniopsd.run.demonstrations import Demonstration
@@ -33,8 +34,11 @@ _RUN_OF_ROWS = 2  # Neighbouring rows share a prefix, which is then computed onc
 def _example(shown: Demonstration, chat: Chat) -> Example:
     prompt = chat.fit_prompt(shown.prompt)
     prefix = shown.prefix and chat.fit_prefix(shown.prefix, prompt)
-    response = np.append(chat.encode(shown.response), np.array(chat.end_tokens[:1], np.int32))
-    return Example(chat.prompt_ids(prompt, prefix), response[: chat.limits.response])
+    response, allowed = chat.response_ids(shown.response)[: chat.limits.response], None
+    # The constrained policy cannot give any other response, so the whole vocabulary learns that.
+    if shown.choices and shown.response in shown.choices:
+        allowed = choices_among(tuple(shown.choices), chat).allowed_along(response.tolist())
+    return Example(chat.prompt_ids(prompt, prefix), response, (), allowed)
 
 
 def _fit(
@@ -44,7 +48,7 @@ def _fit(
     steps, random = config.imitate.steps, np.random.RandomState(config.seed)
     optim = dataclasses.replace(config.optim, beta2=_BETA2)
     learner, losses = new_learner(spec, weights), []
-    with progress("Step", 0, steps) as advance:
+    with progress("Imitating, step", 0, steps) as advance:
         for step in range(steps):
             starts = random.randint(len(examples), size=-(-config.imitate.rows // _RUN_OF_ROWS))
             rows = (starts[:, None] + np.arange(_RUN_OF_ROWS)).ravel()[: config.imitate.rows]
@@ -101,8 +105,12 @@ def imitate(config: Config, out: PathLike, episodes: str | None = None) -> dict[
         if scratch:
             weights = new_weights(policy.spec, np.uint32(config.seed))
         else:
-            weights, base = loading.starting_weights(config, policy.spec)
-        weights, losses = _fit(policy, weights, base, [_example(x, policy.chat) for x in shown])
+            start = source.model_folder(config.model.name, weights=True)
+            weights, base = loading.starting_weights(start, policy.spec, config.seed)
+        examples = [_example(x, policy.chat) for x in shown]
+        if not (examples := [x for x in examples if x.free_tokens]):
+            raise UserError("No demonstrated turn offers a choice. Turn rollout.constrain off.")
+        weights, losses = _fit(policy, weights, base, examples)
 
         def read(name: str) -> np.ndarray:
             return np.asarray((base | weights)[name])

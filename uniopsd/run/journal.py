@@ -126,6 +126,9 @@ class Journal:
             for path in self.folder.row_files():
                 if path > self.folder.rows(update):
                     path.unlink()
+            for path in self.folder.path.glob("outcomes/[0-9]*-*.json"):
+                if int(path.name.partition("-")[0]) > update:
+                    path.unlink()
             (events := self.folder.path / "tensorboard").mkdir(exist_ok=True)
             for path in events.glob("events.out.tfevents.*.uniopsd"):
                 path.unlink()
@@ -152,6 +155,10 @@ class Journal:
         write_whole(self._metrics, _lines([*earlier, last | metrics]))
         with self._writing():
             self._add_events([{"update": last["update"], **metrics}])
+
+    def write_outcomes(self, split: str, update: int, won: Mapping[str, bool]) -> None:
+        record = {"format_version": FORMAT_VERSION, "won": won}
+        write_whole(self.folder.outcomes(split, update), _lines([record]))
 
     def write_rows(self, update: int, rows: Iterable[Mapping[str, Any]]) -> None:
         write_whole(self.folder.rows(update), _lines(rows))

@@ -75,6 +75,7 @@ def model_spec(
         unroll=shallow if model.layers == "auto" else model.layers == "unroll",
         lora_rank=model.lora_rank,
         lora_alpha=model.lora_alpha,
+        burst=config.rollout.burst,
         head_tokens=config.batch.head_tokens,
         streams=config.batch.streams if platform == "cpu" and mesh.size == 1 else 1,
     )
@@ -113,9 +114,8 @@ def open_policy(config: Config, spec: ModelSpec, folder: Path) -> Policy:
     return Policy(config, dataclasses.replace(spec, real_tokens=len(tokenizer)), chat)
 
 
-def starting_weights(config: Config, spec: ModelSpec) -> tuple[Weights, Weights]:
+def starting_weights(folder: Path, spec: ModelSpec, seed: int) -> tuple[Weights, Weights]:
     """The weights to train and, under LoRA, the frozen base that they adapt."""
-    folder = source.model_folder(config.model.name, weights=True)
     if spec.lora_rank:
-        return new_weights(spec, np.uint32(config.seed)), load_weights(folder, spec, spec.dtype)
+        return new_weights(spec, np.uint32(seed)), load_weights(folder, spec, spec.dtype)
     return load_weights(folder, spec), {}

@@ -19,10 +19,6 @@ class Script(NamedTuple):
     where: str
 
 
-def _as_response(environment: Environment, action: str) -> str:
-    return (environment.optional("response_for") or str)(action)
-
-
 def read_scripts(path: str, environment: Environment, split: str | None = None) -> list[Script]:
     """Reads and checks the whole file before anything is played."""
     known, scripts = set(environment.tasks(split)) if split else None, []
@@ -33,7 +29,7 @@ def read_scripts(path: str, environment: Environment, split: str | None = None) 
         if "responses" in record.data:
             responses = record.texts("responses")
         else:
-            responses = [_as_response(environment, action) for action in record.texts("actions")]
+            responses = [environment.response_for(action) for action in record.texts("actions")]
         scripts.append(Script(task, responses, record.where))
     if not scripts:
         raise UserError(
@@ -77,7 +73,7 @@ def _play_by_hand(environment: Environment, task: str) -> list[Step]:
     print(f"Type one action a line; Ctrl-D ends the episode.\n{steps[0].prompt}", file=sys.stderr)
     with contextlib.suppress(KeyboardInterrupt):
         for action in _typed_actions():
-            steps.append(step := environment.step(_as_response(environment, action)))
+            steps.append(step := environment.step(environment.response_for(action)))
             ending = "You won." if step.won else "The episode is over."
             print(ending if step.done else step.prompt, file=sys.stderr)
             if step.done:

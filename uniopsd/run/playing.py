@@ -1,9 +1,9 @@
 """Plays episodes on all hosts, and sums up how they went."""
 
 import collections
-import dataclasses
 import statistics
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 
@@ -13,7 +13,6 @@ from uniopsd.rollout.episodes import Decorate, play_episodes
 from uniopsd.rollout.policy import Policy
 from uniopsd.rollout.pool import Pool
 from uniopsd.rollout.sampler import Sampler
-from uniopsd.rollout.tasks import evaluation_episodes
 from uniopsd.run import hosts
 from uniopsd.run_folder import Metrics
 
@@ -59,16 +58,25 @@ def outcome_metrics(episodes: Sequence[Episode]) -> Metrics:
     return metrics
 
 
+class Evaluation(NamedTuple):
+    metrics: Metrics
+    won: dict[str, bool]  # by task
+
+
 def evaluate_policy(
-    policy: Policy, weights: Weights, pool: Pool, tasks: Sequence[str], decorate: Decorate = str
-) -> Metrics:
-    """Plays the fixed evaluation tasks, and counts over episodes, never over batches."""
-    config, outcomes = policy.config.eval, []
-    episodes = evaluation_episodes(tasks, config)
-    shortened = 0
-    while part := episodes[:_EVALUATED_AT_ONCE]:
-        del episodes[:_EVALUATED_AT_ONCE]
-        for episode in collect(policy, weights, pool, part, config.temperature, decorate):
+    policy: Policy,
+    weights: Weights,
+    pool: Pool,
+    episodes: Sequence[Episode],
+    decorate: Decorate = str,
+) -> Evaluation:
+    """Plays the fixed evaluation episodes, and counts over episodes, never over batches."""
+    temperature, outcomes, shortened = policy.config.eval.temperature, [], 0
+    for start in range(0, len(episodes), _EVALUATED_AT_ONCE):
+        part = episodes[start : start + _EVALUATED_AT_ONCE]
+        for episode in collect(policy, weights, pool, part, temperature, decorate):
             shortened += sum(turn.shortened for turn in episode.turns)
-            outcomes.append(dataclasses.replace(episode, turns=[]))
-    return outcome_metrics(outcomes) | {"prompts_shortened": shortened}
+            episode.turns = []
+            outcomes.append(episode)
+    metrics = outcome_metrics(outcomes) | {"prompts_shortened": shortened}
+    return Evaluation(metrics, {episode.task: episode.won for episode in outcomes})

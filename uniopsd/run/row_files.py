@@ -13,6 +13,7 @@ from uniopsd.credit import Credit, assign_credit, initial_controller, make_rows
 from uniopsd.errors import UserError
 from uniopsd.files import Record, read_records, user_path
 from uniopsd.learn.methods import find_method
+from uniopsd.records import Turn
 from uniopsd.run_folder import RunFolder
 
 if TYPE_CHECKING:  # The `credit` command starts without the model's libraries.
@@ -25,10 +26,18 @@ _LARGEST = 1e9  # Squares of sums of larger values would overflow float32.
 _MOST_PADDED_TOKENS = 2**29
 
 
-def _credit_fields(credit: Credit, row: int, tokens: int) -> dict[str, Any]:
+def _credit_fields(credit: Credit, row: int, forced: np.ndarray) -> dict[str, Any]:
     # Adding 0.0 turns -0.0 into 0.0.
     fields = {name: float(getattr(credit, name)[row]) + 0.0 for name in Credit._fields[:5]}
-    return fields | {"advantages": (credit.advantages[row, :tokens] + 0.0).tolist()}
+    advantages = np.where(forced, 0.0, credit.advantages[row, : len(forced)])
+    return fields | {"advantages": (advantages + 0.0).tolist()}
+
+
+def _constraint_fields(turn: Turn) -> dict[str, Any]:
+    if turn.allowed is None:
+        return {}
+    masks = {"forced": turn.forced.tolist(), "allowed_ids": turn.allowed}
+    return masks | {"admissible": turn.admissible}
 
 
 def logged_rows(update: int, experience: "Experience", chat: "Chat") -> Iterator[dict[str, Any]]:
@@ -49,7 +58,7 @@ def logged_rows(update: int, experience: "Experience", chat: "Chat") -> Iterator
             "episode_return": row.episode_return,
             "step_return": row.step_return,
             "gaps": scores.gaps.tolist(),
-            **_credit_fields(experience.credit, i, len(scores.gaps)),
+            **_credit_fields(experience.credit, i, turn.forced),
             "span": experience.spans[i],
             "teacher_prefix": scores.teacher_prefix or None,
             "response_tokens": [chat.decode([token], special=True) for token in turn.response_ids],
@@ -57,6 +66,7 @@ def logged_rows(update: int, experience: "Experience", chat: "Chat") -> Iterator
             "teacher_prompt_ids": None if teacher_ids is None else teacher_ids.tolist(),
             "response_ids": turn.response_ids.tolist(),
             "logprobs": scores.behaviour.tolist(),
+            **_constraint_fields(turn),
         }
 
 
@@ -81,6 +91,15 @@ def _span(record: Record, tokens: int) -> list[float]:
     return span
 
 
+def _forced(record: Record, tokens: int) -> np.ndarray:
+    if record.data.get("forced") in (None, ""):
+        return np.zeros(tokens, bool)
+    flags = record.flags("forced")
+    if len(flags) != tokens:
+        raise record.error("forced", f"has {len(flags)} entries. Give one for each of {tokens} gaps")
+    return np.array(flags, bool)
+
+
 def _columns(record: Record, spans: bool) -> dict[str, Any]:
     """A row's entry in each argument of `make_rows`."""
     row: dict[str, Any] = {name: record.identifier(name) for name in ("task", "anchor")}
@@ -89,6 +108,7 @@ def _columns(record: Record, spans: bool) -> dict[str, Any]:
     if not (gaps := record.numbers("gaps")):
         raise record.error("gaps", "is empty. Give one gap per response token, 0 if untaught")
     row["gaps"] = np.array(_bounded(record, "gaps", gaps), np.float32)
+    row["forced"] = _forced(record, len(gaps))
     if spans:
         row |= {"episode": record.identifier("episode"), "spans": _span(record, len(gaps))}
     return row
@@ -117,7 +137,7 @@ def credit_rows(records: Sequence[Record], config: Config) -> list[dict[str, Any
         inputs = make_rows(**columns, shape=shape), controller, np.int32(update)
         credit, controller = jax.device_get(assign_credit(*inputs, method.advantage, config.credit))
         for place, index in enumerate(indices):
-            fields[index] = _credit_fields(credit, place, len(rows[index]["gaps"]))
+            fields[index] = _credit_fields(credit, place, rows[index]["forced"])
     if len(updates) < max(updates):
         logger.warning("Some earlier updates are absent, so the controller has not seen them.")
     return [record.data | fields[index] for index, record in enumerate(records)]

@@ -10,7 +10,8 @@ from uniopsd.files import PathLike
 from uniopsd.model import source
 from uniopsd.model.spec import Weights
 from uniopsd.rollout.policy import Policy
-from uniopsd.rollout.sampler import Request, Sampler
+from uniopsd.rollout.request import Request
+from uniopsd.rollout.sampler import Sampler
 from uniopsd.run import loading
 from uniopsd.run.checkpoints import Checkpoints
 from uniopsd.run.state import restore_weights
@@ -81,8 +82,8 @@ def saved_agent(run: SavedRun) -> Agent:
 def untrained_agent(config: Config) -> Agent:
     name = config.model.name
     spec = loading.checked_spec(config, name, loading.start_jax(config), training=False)
-    policy = loading.open_policy(config, spec, source.model_folder(name, weights=False))
-    weights, base = loading.starting_weights(config, policy.spec)
+    policy = loading.open_policy(config, spec, folder := source.model_folder(name, weights=True))
+    weights, base = loading.starting_weights(folder, policy.spec, config.seed)
     return Agent(policy, base | weights)
 
 

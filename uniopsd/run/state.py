@@ -5,10 +5,10 @@ The task stream and every random key follow from the seed and the update, so the
 
 import dataclasses
 import logging
+from pathlib import Path
 
 import numpy as np
 
-from uniopsd.config import Config
 from uniopsd.credit import Controller, initial_controller
 from uniopsd.errors import UserError
 from uniopsd.learn.optimiser import Learner, new_learner
@@ -35,8 +35,8 @@ class State:
         return self.base | self.learner.weights
 
 
-def initial_state(config: Config, spec: ModelSpec) -> State:
-    weights, base = starting_weights(config, spec)
+def initial_state(model: Path, spec: ModelSpec, seed: int) -> State:
+    weights, base = starting_weights(model, spec, seed)
     return State(new_learner(spec, weights), base or frozen_copy(spec, weights), base)
 
 

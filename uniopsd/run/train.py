@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import json
 import logging
+import shutil
 import time
 import zlib
 from collections.abc import Iterator
@@ -13,7 +14,7 @@ from typing import Any
 import jax
 from jax.sharding import Mesh
 
-from uniopsd.config import Config, flatten
+from uniopsd.config import Config, EvalConfig, flatten
 from uniopsd.errors import UserError
 from uniopsd.files import PathLike, user_path
 from uniopsd.learn.methods import Method, find_method
@@ -22,8 +23,10 @@ from uniopsd.model import source
 from uniopsd.rollout.environment import Environment
 from uniopsd.rollout.policy import Policy
 from uniopsd.rollout.pool import Pool
+from uniopsd.rollout.tasks import evaluation_episodes
 from uniopsd.run import hosts, loading
 from uniopsd.run.checkpoints import Checkpoints
+from uniopsd.run.imitate import imitate
 from uniopsd.run.journal import Journal, defined
 from uniopsd.run.playing import evaluate_policy
 from uniopsd.run.progress import progress
@@ -91,20 +94,29 @@ class Trainer:
             self.save()
 
     def _evaluate(self) -> Metrics:
-        config, start = self.policy.config, time.perf_counter()
+        config, update, start = self.policy.config, self.state.update, time.perf_counter()
+        plays = {"eval": config.eval}
+        if self.method.student_skills:
+            plays["eval_skills"] = config.eval
+        if (split := config.eval.final_split) and not 0 < update < config.num_updates:
+            plays["eval_final"] = dataclasses.replace(config.eval, split=split, episodes=0)
         metrics: Metrics = {}
-        for name in ["eval"] + ["eval_skills"] * self.method.student_skills:
-            decorate = student_prompts(config.teacher, name == "eval_skills")
-            weights, tasks = self.state.policy_weights, self.tasks[config.eval.split]
-            outcome = evaluate_policy(self.policy, weights, self.pool, tasks, decorate)
+        for name, settings in plays.items():
+            outcome = self._play_evaluation(settings, skills=name == "eval_skills")
             metrics |= {f"{name}/{key}": value for key, value in outcome.items()}
-        if hosts.is_leader():
-            logger.info(
-                "Update %d: evaluation success %.1f%%",
-                self.state.update,
-                100 * metrics["eval/success"],
-            )
         return metrics | {"time/eval": time.perf_counter() - start}
+
+    def _play_evaluation(self, settings: EvalConfig, skills: bool) -> Metrics:
+        update, weights, split = self.state.update, self.state.policy_weights, settings.split
+        decorate = student_prompts(self.policy.config.teacher, skills)
+        episodes = evaluation_episodes(self.tasks[split], settings)
+        metrics, won = evaluate_policy(self.policy, weights, self.pool, episodes, decorate)
+        if not skills:
+            hosts.on_leader(lambda: self.journal.write_outcomes(split, update, won))
+            if hosts.is_leader():
+                success = 100 * metrics["success"]
+                logger.info("Update %d: evaluation success %.1f%% on %s", update, success, split)
+        return metrics
 
     def _best(self, *also: int) -> int | None:
         return best_update(self.journal.folder.metrics(), [*self.checkpoints.steps(), *also])
@@ -155,10 +167,12 @@ def _tasks_and_facts(
 ) -> tuple[dict[str, list[str]], Any]:
     if find_method(config.method).uses_skills:
         load_bank(config.teacher)
-    environment = Environment(config.env)
-    splits = [config.env.train_split] + [config.eval.split] * bool(config.eval.every)
+    environment = Environment(config.env, config.rollout.constrain)
+    evaluated = [config.eval.split, config.eval.final_split] * bool(config.eval.every)
+    splits = [config.env.train_split, *filter(None, evaluated)]
     tasks = {split: environment.tasks(split) for split in splits}
-    if not (folder.model / "config.json").exists():
+    from_scratch = config.imitate.first and config.imitate.scratch_layers
+    if not (from_scratch or (folder.model / "config.json").exists()):
         # `describe` may build an index for an hour, so a model that cannot run is refused first.
         loading.checked_spec(config, config.model.name, mesh, training=True)
     facts = {
@@ -168,6 +182,8 @@ def _tasks_and_facts(
             for split, ids in tasks.items()
         },
     }
+    if config.rollout.constrain:
+        environment.reset(tasks[splits[0]][0])  # Refuses one that lists no admissible actions.
     return tasks, json.loads(json.dumps(facts, default=str))
 
 
@@ -190,7 +206,8 @@ def _open_policy(
 ) -> tuple[Policy, Path]:
     """The policy, and where its description is. A resumed run needs nothing but its own folder."""
     own = resuming and (folder.model / "config.json").exists()
-    name = str(folder.model) if own else config.model.name
+    start = str(folder.warm_start) if config.imitate.first else config.model.name
+    name = str(folder.model) if own else start
     spec = loading.checked_spec(config, name, mesh, training=True)
     model = source.model_folder(name, weights=not resuming)
     return loading.open_policy(config, spec, model), model
@@ -208,11 +225,15 @@ def open_trainer(config: Config, folder: RunFolder) -> Iterator[Trainer]:
         stack.callback(journal.unlock)
         steps = hosts.on_leader(lambda: _open_folder(journal, config, checkpoints, facts))
         checkpoints.check_shared()
+        if config.imitate.first and not steps:
+            hosts.on_leader(lambda: journal.describe(config, facts))
+            shutil.rmtree(folder.warm_start, ignore_errors=True)  # It may be another config's.
+            imitate(config, folder.warm_start)
         policy, model = hosts.on_each(lambda: _open_policy(config, mesh, folder, bool(steps)))
         pool = stack.enter_context(Pool(config, stop.check))
         logger.info("%s %s", "Resuming" if steps else "Training in", folder.path)
         state = (
-            restore_state(checkpoints, policy.spec) if steps else initial_state(config, policy.spec)
+            restore_state(checkpoints, policy.spec) if steps else initial_state(model, policy.spec, config.seed)
         )
         hosts.on_leader(lambda: _start_journal(journal, config, state.update, facts, model))
         stack.enter_context(stop.listening())

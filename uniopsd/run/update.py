@@ -78,12 +78,14 @@ class Update:
             advantages = experience.credit.advantages[i, : len(scores.gaps)]
             teacher = scores.behaviour + scores.gaps
             targets = Targets._make([advantages, scores.behaviour, scores.reference, teacher])
-            examples.append(Example(row.turn.prompt_ids, row.turn.response_ids, targets))
+            turn = row.turn
+            examples.append(Example(turn.prompt_ids, turn.response_ids, targets, turn.allowed))
+        minibatches = [examples[i : i + size] for i in range(0, len(examples), size)]
         with self._timed("learn"):
-            steps = [self._step(examples[i : i + size]) for i in range(0, len(examples), size)]
+            steps = [self._step(x) for x in minibatches if any(y.free_tokens for y in x)]
             jax.block_until_ready(state.learner)
         taken = [step for step in steps if math.isfinite(step["optim/grad_norm"])]
-        self.metrics |= {k: statistics.fmean(x[k] for x in taken) for k in steps[0] if taken}
+        self.metrics |= {k: statistics.fmean(x[k] for x in taken) for k in (taken or [{}])[0]}
         self.metrics |= {"optim/steps": len(taken), "optim/skipped": len(steps) - len(taken)}
         state.controller, state.stale_teacher = experience.controller, experience.stale_teacher
         state.update = self.number
@@ -122,8 +124,7 @@ class Update:
         with self._timed("reference"):
             reference = behaviour
             if self.config.loss.kl:
-                ids = [row.turn.prompt_ids for row in rows], [row.turn.response_ids for row in rows]
-                reference = scorer.logprobs(state.reference, *ids)
+                reference = scorer.of_rows(state.reference, rows, [x.turn.prompt_ids for x in rows])
         gaps = [
             np.zeros_like(b) if t is None else t - b
             for t, b in zip(teacher, behaviour, strict=True)
@@ -149,6 +150,7 @@ class Update:
             [row.episode.number for row in rows],
             spans,
             shape=(most + -most % spec.replicas, self.policy.chat.limits.response),
+            forced=[row.turn.forced for row in rows],
         )
         inputs = put(padded, spec.mesh), self.state.controller, np.int32(self.number)
         result = assign_credit(*inputs, self.method.advantage, config.credit)
@@ -191,8 +193,12 @@ class Update:
             "rollout/sampler_drift": float(np.abs(drift).max()),
             "teacher/coverage": mean(bool(x.teacher_prefix) for x in scores),
         }
-        if gaps := [x.gaps for x in scores if x.teacher_prefix]:
-            self.metrics["teacher/mean_gap"] = float(np.concatenate(gaps).mean())
+        pairs = zip(turns, scores, strict=True)
+        if gaps := [gap for t, x in pairs if x.teacher_prefix for gap in x.gaps[~t.forced]]:
+            self.metrics["teacher/mean_gap"] = float(np.mean(gaps))
+        if self.config.rollout.constrain:
+            self.metrics["rollout/constrained"] = mean(turn.allowed is not None for turn in turns)
+            self.metrics["rollout/forced_tokens"] = sum(int(turn.forced.sum()) for turn in turns)
         if self.method.uses_skills:
             unmatched = load_bank(self.config.teacher).count_unmatched(
                 rows, self.method.student_skills

@@ -75,7 +75,7 @@ class Shapes:
         largest = {layout.shapes(length)[-1] for length in range(1, longest_row)}
         lanes, width = max(largest, key=lambda shape: (math.prod(shape), shape[1]))
         array = functools.partial(self.lanes, lanes * self.spec.replicas)
-        pack = Pack._make([array(width)] * len(Pack._fields))
+        pack = Pack(*[array(width)] * 6)
         return pack._replace(paths=array(layout.path_width(width)))
 
     @functools.cached_property
@@ -119,7 +119,7 @@ def _sampling(shapes: Shapes) -> dict[str, Program]:
     per_slot = functools.partial(shapes.lanes, spec.replicas, shapes.slots)
     prompts = shapes.pack(limits.prompt), per_slot(), per_slot(cache.capacity)
     progress = decoding.Progress._make([*[per_slot()] * 5, per_slot(2, dtype=np.uint32)])
-    static = spec, shapes.config.rollout.burst, _END_TOKENS
+    static = spec, spec.burst, _END_TOKENS
     return {
         "snapshot": Program("rollout", decoding.take_snapshot, (spec, shapes.policy), shapes.state),
         "prefill": Program(

@@ -1,0 +1,16 @@
+"""A new small model learns the official ALFWorld games on a CPU, warm start included."""
+
+from ml_collections import ConfigDict
+
+from uniopsd.config import read_config
+
+
+def get_config() -> ConfigDict:
+    config = read_config("alfworld_compact")
+    config.model.name = ""  # The warm start builds it.
+    config.env.held_out = 500
+    config.rollout.constrain = True
+    config.rollout.max_response_tokens = 24
+    config.eval.final_split = "held_out"
+    config.imitate.first = True
+    return config
