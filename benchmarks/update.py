@@ -20,10 +20,10 @@ _trainer: Any = None  # Each side has a process of its own, and so its own peak 
 
 
 def _start(side: str, folder: Path, stride: int, options: argparse.Namespace) -> None:
-    from uniopsd.run.loading import keep_freed_memory
+    from uniopsd.model.allocator import reuse_freed_memory
 
     global _trainer
-    keep_freed_memory()
+    reuse_freed_memory()
     config = workload.workload_config(folder, stride, dict(x.split("=") for x in options.config))
     if side == "ours":
         from benchmarks.update_product import Product

@@ -136,8 +136,5 @@ def workload_config(folder: Path, stride: int, overrides: dict[str, str]) -> Con
         "rollout.group_size": GROUP_SIZE,
         "rollout.workers": 0,
         "optim.minibatch_rows": 32,
-        "rollout.burst": 8,
-        "batch.sizes": 4,
-        "batch.streams": 2,
     }
     return freeze({}, settings | overrides)

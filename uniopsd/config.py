@@ -96,7 +96,7 @@ class RolloutConfig:
     max_response_tokens: int = setting(512, "Longer responses are cut off", least=1)
     constrain: bool = setting(False, "Sample only responses that hold an admissible action")
     slots: int = setting(64, "Most responses decoded at once per replica", least=1, free=True)
-    burst: int = setting(16, "Decode steps between admissions", least=1, free=True)
+    burst: int = setting(0, "Decode steps between admissions; 0 chooses", free=True)
     workers: int = setting(8, "Most environment processes per host; 0 for in-process", free=True)
     timeout: float = setting(900.0, "Seconds until a worker counts as hung", above=0, free=True)
 
@@ -162,12 +162,12 @@ class OptimConfig:
 
 @section
 class BatchConfig:
-    tokens: int = setting(4096, "Tokens per replica in one forward pass", least=8, free=True)
+    tokens: int = setting(0, "Tokens per replica in one forward pass; 0 chooses", free=True)
     lane_tokens: int = setting(
         4096, "Width of a packed sequence, doubled until a row fits", least=8, free=True
     )
-    sizes: int = setting(2, "Shapes compiled for part-filled batches", least=1, free=True)
-    streams: int = setting(1, "Batches that a single CPU device runs at once", least=1, free=True)
+    sizes: int = setting(0, "Shapes compiled for part-filled batches; 0 chooses", free=True)
+    streams: int = setting(0, "Batches that a single CPU device runs at once; 0 chooses", free=True)
     head_tokens: int = setting(256, "Positions whose logits exist at once", least=1, free=True)
     share_prefixes: bool = setting(True, "Compute a prefix that rows share once", free=True)
 

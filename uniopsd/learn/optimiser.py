@@ -73,8 +73,11 @@ def add_gradient(
         shares = {k: jnp.where(pack.sources >= 0, x, 0.0).sum() / tokens for k, x in terms.items()}
         return shares["total"], shares
 
-    part, shares = jax.grad(objective, has_aux=True)(weights)
-    return constrain_weights(jax.tree.map(jnp.add, gradient, part), spec.mesh), shares
+    # Through references each layer's gradient is added in place, so no second sum ever exists.
+    sums = jax.tree.map(jax.new_ref, gradient)
+    _, backward, shares = jax.vjp(objective, weights, has_aux=True)
+    backward.with_refs(sums)(jnp.float32(1))
+    return constrain_weights(jax.tree.map(jax.freeze, sums), spec.mesh), shares
 
 
 _add = jax.jit(optax.tree.add, donate_argnums=0)

@@ -123,6 +123,15 @@ def _rotate(x: Heads, cos: Array, sin: Array) -> Heads:
     return rotated.reshape(x.shape).astype(x.dtype)
 
 
+def _activated(up: Hidden, gate: Hidden | None = None) -> Hidden:
+    return jax.nn.gelu(up, approximate=True) if gate is None else jax.nn.silu(gate) * up
+
+
+def _keeping_inputs(compute: Callable[[], Any]) -> Any:
+    """The backward pass repeats the cheap steps before a product, which halves the activations."""
+    return jax.checkpoint(compute, prevent_cse=False)()
+
+
 class Block(nnx.Module):
     def __init__(self, spec: ModelSpec, weights: dict[str, Any]) -> None:
         self.spec = spec
@@ -138,11 +147,8 @@ class Block(nnx.Module):
         self, x: Hidden, rotation: tuple[Array, ...], attend: Attend, state: Any, layer: Any
     ) -> tuple[Hidden, Any]:
         architecture, mesh = self.spec.architecture, self.spec.mesh
-        y = self.attention_norm(x)
-        q, k, v = (
-            constrain(linear(y), mesh, FEATURES).reshape(*x.shape[:2], -1, architecture.head_dim)
-            for linear in (self.q, self.k, self.v)
-        )
+        qkv = self._normed_into(self.attention_norm, (self.q, self.k, self.v), x)
+        q, k, v = (y.reshape(*x.shape[:2], -1, architecture.head_dim) for y in qkv)
         if architecture.family == "qwen3":
             q, k = self.q_norm(q), self.k_norm(k)
         if rotation:
@@ -150,13 +156,17 @@ class Block(nnx.Module):
         state, attended = attend(state, layer, q, k, v)
         x += constrain(self.o(attended.reshape(*x.shape[:2], -1)), mesh, LANES)
 
-        y = self.mlp_norm(x)
-        up = constrain(self.up(y), mesh, FEATURES)
-        if architecture.family == "gpt2":
-            y = jax.nn.gelu(up, approximate=True)
-        else:
-            y = jax.nn.silu(constrain(self.gate(y), mesh, FEATURES)) * up
-        return x + constrain(self.down(y), mesh, LANES), state
+        widening = (self.up,) if architecture.family == "gpt2" else (self.up, self.gate)
+        wide = self._normed_into(self.mlp_norm, widening, x)
+        narrow = _keeping_inputs(lambda: self.down(_activated(*wide)))
+        return x + constrain(narrow, mesh, LANES), state
+
+    def _normed_into(self, norm: Norm, linears: tuple[Linear, ...], x: Hidden) -> list[Hidden]:
+        def projections() -> list[Hidden]:
+            y = norm(x)
+            return [constrain(linear(y), self.spec.mesh, FEATURES) for linear in linears]
+
+        return _keeping_inputs(projections)
 
 
 def unstack(weights: dict[str, Any]) -> dict[str, Any]:

@@ -40,6 +40,24 @@ def abstract_cache(spec: ModelSpec, slots: int, tokens: int) -> Cache:
     )
 
 
+def grown_cache(spec: ModelSpec, cache: Cache | None, like: Cache, tokens: int) -> Cache:
+    """A cache with room for `tokens` a slot, which holds all that `cache` does.
+
+    An accelerator gets all of `like` at once, so that its memory is known beforehand. A CPU gets a
+    power of two of the pages, since the limits on length are usually far above the need.
+    """
+    most, page = like.values.shape[2], like.values.shape[4]
+    on_cpu = spec.mesh.devices.flat[0].platform == "cpu"
+    pages = min(1 << ((tokens - 1) // page).bit_length(), most) if on_cpu else most
+    if cache is None:
+        shapes = ((*x.shape[:2], pages, *x.shape[3:]) for x in like)
+        return Cache(*(jnp.zeros(x, spec.dtype, device=like.keys.sharding) for x in shapes))
+    if (more := pages - cache.values.shape[2]) <= 0:
+        return cache
+    padded = (jnp.pad(x, [(0, more * (axis == 2)) for axis in range(x.ndim)]) for x in cache)
+    return jax.device_put(Cache(*padded), like.keys.sharding)
+
+
 def _on_each_device(spec: ModelSpec, function: Any, inputs: tuple, outputs: Any) -> Any:
     return jax.shard_map(
         function, mesh=spec.mesh, in_specs=(_PLACEMENT, *inputs), out_specs=outputs, check_vma=False

@@ -1,7 +1,6 @@
 """Log-probabilities and entropies of response tokens. Logits exist only a chunk at a time."""
 
 import functools
-import math
 from typing import Any
 
 import jax
@@ -19,6 +18,11 @@ from uniopsd.model.strips import columns_of, times_strips
 PerTarget = Float[Array, "lane token"]
 
 
+@jax.vmap
+def _at(hidden: Hidden, index: Array) -> Hidden:
+    return hidden[jnp.maximum(index, 0)]
+
+
 def logits(spec: ModelSpec, hidden: Hidden, head: Array, temperature: Any) -> Array:
     """Float32 logits over the temperature, with the vocabulary's padding masked."""
     values = dot("ltd,vd->ltv", hidden, head) if head.ndim == 2 else times_strips(hidden, head)
@@ -33,7 +37,7 @@ def option_logits(
 ) -> Float[Array, "lane option"]:
     """Float32 logits of the allowed tokens alone, each after its owner among the hidden states."""
     rows = head[options.tokens] if head.ndim == 2 else columns_of(head, options.tokens)
-    states = jax.vmap(lambda x, index: x[index])(hidden, jnp.maximum(options.owners, 0))
+    states = _at(hidden, options.owners)
     products = rows.astype(spec.dtype).astype(jnp.float32) * states.astype(jnp.float32)
     return constrain(products.sum(-1), spec.mesh, LANES)
 
@@ -51,12 +55,14 @@ def _renormalised(values: Array, options: Options, targets: Array) -> tuple[Arra
     return chosen - jnp.log(total), jnp.log(total) - weighted / total
 
 
+def _chunk_size(spec: ModelSpec, pack: Pack) -> int:
+    lanes, width = pack.targets.shape
+    return min(max(spec.head_tokens * spec.replicas // lanes, 1), width)
+
+
 def _over_chunks(spec: ModelSpec, pack: Pack, visit: Any, carry: Any) -> Any:
     """Folds `visit(carry, read, write)` over the chunks that hold a target in some lane."""
-    lanes, width = pack.targets.shape
-    size = math.gcd(
-        width, 1 << (max(spec.head_tokens * spec.replicas // lanes, 1).bit_length() - 1)
-    )
+    size = _chunk_size(spec, pack)
 
     def body(chunk: Array, carry: Any) -> Any:
         return visit(
@@ -136,9 +142,13 @@ def score_targets(
         pack.positions,
         lambda state, _, q, k, v: (state, packed_attention(spec, q, k, v, pack)),
     )
-    hidden = jax.vmap(lambda x, index: x[index])(hidden, jnp.maximum(pack.sources, 0))
-    hidden = constrain(hidden, spec.mesh, LANES)
-    if pack.options is None:
-        return _head(spec, hidden, decoder.head, pack, temperature)
-    values = option_logits(spec, hidden, decoder.head, pack.options) / temperature
-    return _renormalised(values, pack.options, pack.targets)
+    if pack.options is not None:
+        values = option_logits(spec, _at(hidden, pack.sources), decoder.head, pack.options)
+        return _renormalised(values / temperature, pack.options, pack.targets)
+    width = pack.targets.shape[1]
+    whole_chunks = (0, 0), (0, -width % _chunk_size(spec, pack))
+    sources = jnp.pad(pack.sources, whole_chunks, constant_values=-1)
+    pack = pack._replace(sources=sources, targets=jnp.pad(pack.targets, whole_chunks))
+    hidden = constrain(_at(hidden, sources), spec.mesh, LANES)
+    logprobs, entropy = _head(spec, hidden, decoder.head, pack, temperature)
+    return logprobs[:, :width], entropy[:, :width]

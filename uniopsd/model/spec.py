@@ -26,7 +26,6 @@ class ModelSpec:
     lora_alpha: float = 1.0
     head_tokens: int = 256
     streams: int = 1
-    burst: int = 16
 
     @property
     def replicas(self) -> int:

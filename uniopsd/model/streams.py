@@ -5,6 +5,8 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+from uniopsd.model.allocator import release_idle_memory
+
 Result = TypeVar("Result")
 
 
@@ -15,4 +17,5 @@ def _launcher(stream: int) -> ThreadPoolExecutor:
 
 def launch(stream: int, step: Callable[..., Result], *arguments: Any) -> Result:
     """Starts a jitted step. XLA's CPU client keeps in order only what one thread has started."""
+    release_idle_memory()
     return _launcher(stream).submit(step, *arguments).result() if stream else step(*arguments)

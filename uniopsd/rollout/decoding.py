@@ -55,7 +55,7 @@ def take_snapshot(spec: ModelSpec, weights: Weights) -> dict[str, Any]:
     cast = constrain_weights({k: x.astype(spec.dtype) for k, x in weights.items()}, spec.mesh)
     gathered = constrain_weights(cast, spec.mesh, gathered=True)
     # Strips keep a product on one core, so they need streams to fill the others.
-    if spec.streams > 1 and spec.dtype == "float32":
+    if spec.streams > 1 and spec.unroll and spec.dtype == "float32":
         gathered = _in_strips(gathered)
     return unstack(gathered) if spec.unroll else gathered
 

@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from uniopsd.model.kv_cache import Cache, abstract_cache
+from uniopsd.model.kv_cache import abstract_cache, grown_cache
 from uniopsd.model.packing import Batch, Options, pack_rows
 from uniopsd.model.sharding import put
 from uniopsd.model.spec import ModelSpec, Weights
@@ -37,8 +36,8 @@ class Stream:
     ) -> None:
         self.policy, self.spec, self.snapshot, self.slots = policy, spec, snapshot, slots
         self.temperature, limits = temperature, policy.chat.limits
-        like = abstract_cache(spec, slots, limits.prompt + limits.response)
-        self.cache = Cache(*(jnp.zeros(x.shape, x.dtype, device=x.sharding) for x in like))
+        self._largest = abstract_cache(spec, slots, limits.prompt + limits.response)
+        self.cache: Any = None
         self.running: Seats = [{} for _ in range(spec.replicas)]
         self._decoding: Any = None
         self._choosing: Any = None
@@ -51,14 +50,17 @@ class Stream:
     @property
     def admits(self) -> bool:
         """Constrained requests go a step at a time, and a prefill after each would be wasteful."""
-        return not self.load or self._steps >= self.policy.spec.burst
+        return not self.load or self._steps >= self.policy.tuning.burst
 
     def start_burst(self, admitted: Sequence[Request]) -> None:
-        self._prefill(admitted)
-        self._steps = 0 if admitted else self._steps
+        if admitted:
+            longest = max(len(request.prompt_ids) + request.limit for request in admitted)
+            self.cache = grown_cache(self.spec, self.cache, self._largest, longest)
+            self._prefill(admitted)
+            self._steps = 0
         if any(free := self._seats(constrained=False)):
             self._decoding = free, self._decode(free)
-            self._steps += self.policy.spec.burst
+            self._steps += self.policy.tuning.burst
         if any(constrained := self._seats(constrained=True)):
             self._choosing = self._offer(constrained)
             self._steps += 1
@@ -107,7 +109,7 @@ class Stream:
                 table[replica, i] = slot, newest, length, produced, request.limit
                 keys[replica, i] = request.key
         progress = put(Progress._make([*np.moveaxis(table, -1, 0), keys]), self.spec.mesh)
-        static = self.spec, self.policy.spec.burst, self.policy.chat.end_tokens
+        static = self.spec, self.policy.tuning.burst, self.policy.chat.end_tokens
         self.cache, *outputs = decode(
             *static, self.snapshot, self.cache, progress, np.float32(self.temperature)
         )

@@ -1,10 +1,8 @@
 """From a config to a model on the mesh, with the cheap checks before the slow steps."""
 
-import ctypes
 import dataclasses
 import importlib.util
 import os
-import sys
 from pathlib import Path
 
 import jax
@@ -14,7 +12,7 @@ from jax.sharding import Mesh
 from uniopsd.config import Config
 from uniopsd.errors import UserError
 from uniopsd.files import cache_dir
-from uniopsd.model import source
+from uniopsd.model import allocator, source, tuning
 from uniopsd.model.architecture import Architecture, read_architecture
 from uniopsd.model.huggingface import load_weights
 from uniopsd.model.sharding import check_tensor_axis, make_mesh
@@ -28,14 +26,6 @@ _PLUGINS = "jax_plugins", "libtpu"
 _MOST_UNROLLED_LAYERS = 8
 
 
-def keep_freed_memory() -> None:
-    """Has glibc reuse large buffers, which it would unmap and fault in again at every step."""
-    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        trim_threshold, most_mappings, most_arenas = -1, -4, -8
-        for option, value in ((trim_threshold, -1), (most_mappings, 0), (most_arenas, 1)):
-            mallopt(option, value)
-
-
 def start_jax(config: Config) -> Mesh:
     """Sets JAX up, joins the other hosts and returns the mesh."""
     os.environ.setdefault("XLA_PYTHON_CLIENT_MEM_FRACTION", str(memory.GPU_SHARE))
@@ -43,7 +33,7 @@ def start_jax(config: Config) -> Mesh:
     if jax.config.values["jax_platforms"] == "cpu" or not any(
         map(importlib.util.find_spec, _PLUGINS)
     ):
-        keep_freed_memory()
+        allocator.reuse_freed_memory()
     if not jax.config.values["jax_compilation_cache_dir"]:
         jax.config.update("jax_compilation_cache_dir", str(cache_dir() / "compiled"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
@@ -75,16 +65,15 @@ def model_spec(
         unroll=shallow if model.layers == "auto" else model.layers == "unroll",
         lora_rank=model.lora_rank,
         lora_alpha=model.lora_alpha,
-        burst=config.rollout.burst,
         head_tokens=config.batch.head_tokens,
-        streams=config.batch.streams if platform == "cpu" and mesh.size == 1 else 1,
     )
+    spec = dataclasses.replace(spec, streams=tuning.streams_for(config, spec))
     rollout, prefix = config.rollout, config.teacher.max_prefix_tokens
     limits = Limits(rollout.max_prompt_tokens, rollout.max_response_tokens, prefix)
     lanes, width = batch_layout(config, spec, limits).shapes(limits.prompt + limits.response - 1)[
         -1
     ]
-    needed = memory.weight_bytes(spec, training=True) + memory.activation_bytes(spec, lanes * width)
+    needed = memory.weight_bytes(spec, training=True) + tuning.activation_bytes(spec, lanes * width)
     tight = needed > 0.6 * (device_bytes or memory.device_memory(spec))
     return dataclasses.replace(
         spec, remat=tight if model.remat == "auto" else model.remat == "always"

@@ -42,13 +42,6 @@ def weight_bytes(spec: ModelSpec, training: bool) -> int:
     return (3 * trained + frozen) // devices + max(snapshot, 2 * spec.streams * trained // devices)
 
 
-def activation_bytes(spec: ModelSpec, tokens: int) -> int:
-    """Roughly what a backward pass over `tokens` keeps per device without rematerialisation."""
-    model = spec.architecture
-    per_layer = 16 * model.width + 6 * model.mlp_width // spec.mesh.shape[TENSOR]
-    return spec.streams * tokens * model.layers * per_layer * jnp.dtype(spec.dtype).itemsize
-
-
 def check_memory(spec: ModelSpec, name: str, training: bool) -> None:
     needed, available = weight_bytes(spec, training), device_memory(spec)
     if needed > available:

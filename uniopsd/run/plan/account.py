@@ -78,7 +78,7 @@ def _overflowing(setup: Setup) -> str | None:
 
 def _saving(setup: Setup, name: str) -> dict[str, Any]:
     """The next settings that shrink a step and change no result, if there are any."""
-    shapes, batch, program = setup.shapes, setup.config.batch, setup.programs[name]
+    shapes, program = setup.shapes, setup.programs[name]
     cache, spare = program.resident_bytes.get("KV cache", 0), setup.usable - setup.resident(name)
     if shapes.slots > 1 and cache and spare + cache > 0:
         return {"rollout.slots": shapes.slots // 2}
@@ -90,8 +90,8 @@ def _saving(setup: Setup, name: str) -> dict[str, Any]:
         return {}
     if name == "gradient" and not shapes.spec.remat:
         return {"model.remat": "always"}
-    if batch.tokens > shapes.limits.prompt + shapes.limits.response:
-        return {"batch.tokens": max(batch.tokens // 2, sum(shapes.limits[:2]))}
+    if shapes.pack_tokens > shapes.limits.prompt + shapes.limits.response:
+        return {"batch.tokens": max(shapes.pack_tokens // 2, sum(shapes.limits[:2]))}
     return {}
 
 

@@ -19,6 +19,7 @@ from uniopsd.model.kv_cache import abstract_cache
 from uniopsd.model.packing import Pack
 from uniopsd.model.sharding import LANES, weight_sharding
 from uniopsd.model.spec import ModelSpec
+from uniopsd.model.tuning import tuning_for
 from uniopsd.rollout import decoding
 from uniopsd.rollout.chat import Limits
 from uniopsd.rollout.policy import batch_layout
@@ -57,6 +58,10 @@ class Shapes:
     @property
     def taught(self) -> bool:
         return self.method.teacher is not teachers.untaught
+
+    @property
+    def pack_tokens(self) -> int:
+        return tuning_for(self.config, self.spec).tokens
 
     @property
     def slots(self) -> int:
@@ -119,7 +124,7 @@ def _sampling(shapes: Shapes) -> dict[str, Program]:
     per_slot = functools.partial(shapes.lanes, spec.replicas, shapes.slots)
     prompts = shapes.pack(limits.prompt), per_slot(), per_slot(cache.capacity)
     progress = decoding.Progress._make([*[per_slot()] * 5, per_slot(2, dtype=np.uint32)])
-    static = spec, spec.burst, _END_TOKENS
+    static = spec, tuning_for(shapes.config, spec).burst, _END_TOKENS
     return {
         "snapshot": Program("rollout", decoding.take_snapshot, (spec, shapes.policy), shapes.state),
         "prefill": Program(

@@ -49,7 +49,7 @@ class Roofline:
 
     def _packs(self, row_tokens: int) -> float:
         return (
-            self.rows * row_tokens / self.spec.replicas / max(self.config.batch.tokens, row_tokens)
+            self.rows * row_tokens / self.spec.replicas / max(self.shapes.pack_tokens, row_tokens)
         )
 
     def rollout(self) -> float:
