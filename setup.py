@@ -35,6 +35,7 @@ REQUIRED = [
     "scipy>=1.17.1",
     "tensorboard>=2.22.0",
     "tokenizers>=0.23.3",
+    "tqdm>=4.70.2",
     "transformers>=5.27.1,<6",
 ]
 EXTRAS = {

@@ -10,6 +10,7 @@ def get_config() -> ConfigDict:
     config.model.name = ""  # The warm start builds it.
     config.env.held_out = 500
     config.rollout.constrain = True
+    config.rollout.max_prompt_tokens = 104
     config.rollout.max_response_tokens = 24
     config.eval.final_split = "held_out"
     config.imitate.first = True

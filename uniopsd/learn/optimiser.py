@@ -1,6 +1,7 @@
 """The gradient of a token mean, summed over packs, and the AdamW step that follows it."""
 
 import functools
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,11 +12,12 @@ import optax
 from jaxtyping import Array
 
 from uniopsd.config import OptimConfig
-from uniopsd.model.packing import Layout, Pack, pack_rows
+from uniopsd.model.packing import Batch, Layout, Pack, pack_rows
 from uniopsd.model.scoring import score_targets
 from uniopsd.model.sharding import constrain_weights, put
 from uniopsd.model.spec import ModelSpec, Weights
-from uniopsd.model.streams import launch
+from uniopsd.model.streams import in_streams
+from uniopsd.progress import progress
 from uniopsd.records import Allowed, Ids
 
 Loss = Callable[[Array, Array, Any], dict[str, Array]]  # (logprobs, entropy, targets) -> terms
@@ -95,21 +97,21 @@ def mean_gradient(
     """The gradient of the mean loss over all free response tokens, however they are packed."""
     prompts, responses, targets, allowed = zip(*examples, strict=True)
     scalars = np.float32(temperature), np.float32(sum(x.free_tokens for x in examples))
-    sums, shares = [zeros_like_trained(spec) for _ in range(spec.streams)], []
-    batches = pack_rows(prompts, responses, layout, spec.replicas, allowed=allowed)
-    for index, batch in enumerate(batches):
+    sums, terms = [zeros_like_trained(spec) for _ in range(spec.streams)], Counter[str]()
+
+    def start(batch: Batch, stream: int) -> dict[str, Array]:
         columns = [batch.spread(column) for column in zip(*targets, strict=True)]
-        inputs = put(
-            (batch.pack, jax.tree.unflatten(jax.tree.structure(targets[0]), columns)), spec.mesh
-        )
-        stream = index % spec.streams
-        sums[stream], share = launch(
-            stream, add_gradient, spec, loss, sums[stream], weights, base, *inputs, *scalars
-        )
-        shares.append(share)
-    gradient = functools.reduce(_add, sums)
-    shares = jax.device_get(shares)
-    return gradient, {name: sum(float(share[name]) for share in shares) for name in shares[0]}
+        spread = jax.tree.unflatten(jax.tree.structure(targets[0]), columns)
+        inputs = weights, base, *put((batch.pack, spread), spec.mesh), *scalars
+        sums[stream], shares = add_gradient(spec, loss, sums[stream], *inputs)
+        return shares
+
+    batches = pack_rows(prompts, responses, layout, spec.replicas, allowed=allowed)
+    with progress("Gradient", len(examples)) as job:
+        for batch, shares in in_streams(spec.streams, batches, start):
+            terms.update({name: float(share) for name, share in jax.device_get(shares).items()})
+            job.advance(len(batch.places))
+    return functools.reduce(_add, sums), dict(terms)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1), donate_argnums=2)

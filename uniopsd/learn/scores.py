@@ -1,6 +1,5 @@
 """Scores sampled responses under the frozen behaviour, teacher and reference models."""
 
-import collections
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,7 +12,8 @@ from uniopsd.model.packing import Batch, Layout, Pack, pack_rows
 from uniopsd.model.scoring import PerTarget, score_targets
 from uniopsd.model.sharding import constrain, put
 from uniopsd.model.spec import ModelSpec, Weights
-from uniopsd.model.streams import launch
+from uniopsd.model.streams import in_streams
+from uniopsd.progress import progress
 from uniopsd.records import Allowed, Ids, Row, Values
 
 
@@ -44,24 +44,18 @@ class Scorer:
     ) -> list[Values]:
         """Renormalised over `allowed` where a row has it, and so exactly 0 for a forced token."""
         spec, scores = self.spec, [np.zeros(len(x), np.float32) for x in responses]
-        started: collections.deque[tuple[Batch, PerTarget]] = collections.deque()
 
-        def read_oldest() -> None:
-            batch, result = started.popleft()
-            values = np.asarray(result)
-            for place in batch.places:
-                scores[place.row][place.scored] = values[place.lane, place.targets]
-            self.check_stop()
+        def start(batch: Batch, stream: int) -> PerTarget:
+            return score_pack(spec, weights, put(batch.pack, spec.mesh), self.temperature)
 
         batches = pack_rows(prompts, responses, self.layout, spec.replicas, allowed=allowed)
-        for index, batch in enumerate(batches):
-            inputs = spec, weights, put(batch.pack, spec.mesh), self.temperature
-            started.append((batch, launch(index % spec.streams, score_pack, *inputs)))
-            # Each stream has a second pack waiting, which keeps it busy while the host packs.
-            if len(started) == 2 * spec.streams:
-                read_oldest()
-        while started:
-            read_oldest()
+        with progress("Scoring", len(prompts)) as job:
+            for batch, result in in_streams(spec.streams, batches, start):
+                values = np.asarray(result)
+                for place in batch.places:
+                    scores[place.row][place.scored] = values[place.lane, place.targets]
+                job.advance(len(batch.places))
+                self.check_stop()
         return scores
 
     def of_rows(

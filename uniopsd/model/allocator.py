@@ -15,9 +15,17 @@ _TRIM_THRESHOLD, _MOST_MAPPINGS, _MOST_ARENAS = -1, -4, -8  # mallopt's options
 _IDLE_BYTES = 2**30  # Freed memory beyond this goes back to the system.
 _MOST_RESERVED = 2**35  # of addresses, which take no memory until they are used
 
+_checked_at = 0  # resident bytes
+
 
 class _Usage(ctypes.Structure):
-    _fields_ = tuple((name, ctypes.c_size_t) for name in "heap a b c d e f used free top".split())
+    """What mallinfo2 returns."""
+
+    _fields_ = (
+        ("before", ctypes.c_size_t * 7),
+        ("used", ctypes.c_size_t),
+        ("after", ctypes.c_size_t * 2),
+    )
 
 
 @functools.cache
@@ -40,6 +48,11 @@ def _reserve() -> int:
     return size
 
 
+def _resident() -> int:
+    memory = psutil.Process().memory_info()
+    return memory.rss - memory.shared
+
+
 def reuse_freed_memory() -> None:
     """Call this before JAX starts its threads."""
     if libc := _glibc():
@@ -50,7 +63,11 @@ def reuse_freed_memory() -> None:
 
 def release_idle_memory() -> None:
     """Gives back the holes that small allocations have made too narrow for a large buffer."""
-    if _reserve.cache_info().currsize:
-        libc, memory = _glibc(), psutil.Process().memory_info()
-        if memory.rss - memory.shared - libc.mallinfo2().used > _IDLE_BYTES:
-            libc.malloc_trim(ctypes.c_size_t(_reserve()))
+    global _checked_at
+    if not _reserve.cache_info().currsize:
+        return
+    # Counting what is in use walks the whole heap, so that waits until the process has grown.
+    if (resident := _resident()) > _checked_at + _IDLE_BYTES // 8:
+        if resident - _glibc().mallinfo2().used > _IDLE_BYTES:
+            _glibc().malloc_trim(ctypes.c_size_t(_reserve()))
+        _checked_at = _resident()

@@ -1,5 +1,6 @@
 """Finds a model's files: in a folder, in the package or on the Hugging Face hub."""
 
+import io
 import json
 import re
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import Any
 
 from uniopsd.errors import UserError
 from uniopsd.files import Record, as_record, locate, read_json, user_path
+from uniopsd.progress import Job, progress
 
 _BUILTIN = Path(__file__).with_name("builtin")
 _SMALL_FILES = [
@@ -49,11 +51,29 @@ def _local_folder(name: str) -> Path | None:
     return None
 
 
+def _reporting_to(job: Job) -> Any:
+    """A class of bar for the hub's client, which draws nothing and passes on the bytes fetched."""
+    from tqdm import tqdm
+
+    class Bar(tqdm):
+        def __init__(self, *args: Any, **options: Any) -> None:
+            super().__init__(*args, **options | {"file": io.StringIO(), "disable": False})
+
+        def display(self, *args: Any, **options: Any) -> None:
+            if self.unit == "B" and self.n > job.done and self.total:
+                job.total = self.total
+                job.advance(self.n - job.done, f"{self.n / 1e6:,.0f} MB")
+
+    return Bar
+
+
 def _download(name: str, patterns: list[str]) -> Path:
     import huggingface_hub
 
     try:
-        return Path(huggingface_hub.snapshot_download(name, allow_patterns=patterns))
+        with progress(f"Downloading {name}") as job:
+            options = {"allow_patterns": patterns, "tqdm_class": _reporting_to(job)}
+            return Path(huggingface_hub.snapshot_download(name, **options))
     except Exception as error:  # The hub's client raises those of several HTTP libraries.
         raise UserError(
             f"Cannot get the model '{name}' from the Hugging Face hub ({type(error).__name__}). "

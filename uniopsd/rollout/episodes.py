@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from uniopsd.progress import Job
 from uniopsd.records import Episode, Turn
 from uniopsd.rollout.chat import Chat
 from uniopsd.rollout.constraint import Choices, choices_among
@@ -52,14 +53,17 @@ class _Asked(NamedTuple):
             return Turn(*seen, chat.decode(ids), ids, logprobs)
         response = self.choices.responses[tuple(request.tokens)]
         allowed = self.choices.allowed_along(request.tokens)
-        return Turn(*seen, response, ids, logprobs, admissible=self.step.admissible, allowed=allowed)
+        return Turn(
+            *seen, response, ids, logprobs, admissible=self.step.admissible, allowed=allowed
+        )
 
 
 def play_episodes(
-    sampler: Sampler, pool: Pool, episodes: Sequence[Episode], decorate: Decorate = str
+    sampler: Sampler, pool: Pool, episodes: Sequence[Episode], job: Job, decorate: Decorate = str
 ) -> None:
     """Fills in the turns of `episodes`. Step counts alone decide what is batched together."""
     chat, asked = sampler.policy.chat, {}
+    turns = sampler.policy.config.env.max_turns  # An episode counts as 1 of the job, however short.
     by_group = itertools.groupby(enumerate(episodes), lambda item: item[1].group)
     for group, (_, members) in enumerate(by_group):
         for index, episode in members:
@@ -71,6 +75,7 @@ def play_episodes(
         sampler.start_burst()
         for index, step in pool.receive():
             _record(episode := episodes[index], step)
+            job.advance(1 - len(episode.turns) / turns if step.done else 0)
             if not step.done:
                 prompt = _fitted(whole := decorate(step.prompt), index, pool, chat, decorate)
                 seed = *episode.seed, episode.group, episode.number, len(episode.turns)
@@ -83,3 +88,4 @@ def play_episodes(
             question = asked.pop(request)
             episodes[question.episode].turns.append(turn := question.answered(request, chat))
             pool.respond(question.episode, turn.response)
+            job.advance(1 / turns)

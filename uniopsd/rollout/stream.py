@@ -125,15 +125,22 @@ class Stream:
             for slot, request in running.items():
                 new = request.ids[request.cached :].tolist()
                 fitting = new[: _MOST_READ - len(tokens)]
-                tokens += [(slot, x, length) for length, x in enumerate(fitting, request.cached + 1)]
+                tokens += [
+                    (slot, x, length) for length, x in enumerate(fitting, request.cached + 1)
+                ]
                 request.cached += len(fitting)
                 if len(fitting) == len(new):
                     start = len(offered)
                     offered += [(token, len(tokens) - 1) for token in request.trie or ()]
                     asked.append((request, replica, slice(start, len(offered))))
         width = _power_of_two(max(_FEWEST_READ, *map(len, unread)))
+        if self.policy.tuning.sizes <= 2 and width.bit_length() % 2:
+            width *= 2  # Every second power is left out, to compile less.
         room = _power_of_two(max(_OPTIONS_PER_TOKEN * width, *map(len, options)))
-        inputs = Unread(*_padded(unread, width, (0, 0, 0))), Options(*_padded(options, room, (0, -1)))
+        inputs = (
+            Unread(*_padded(unread, width, (0, 0, 0))),
+            Options(*_padded(options, room, (0, -1))),
+        )
         self.cache, logits = decode_choices(
             self.spec, self.snapshot, self.cache, *put(inputs, self.spec.mesh)
         )

@@ -15,15 +15,14 @@ from uniopsd.learn import teachers
 from uniopsd.learn.methods import Method, find_method
 from uniopsd.learn.optimiser import Learner
 from uniopsd.learn.skills import student_prompts
+from uniopsd.progress import progress
 from uniopsd.records import Episode, Row
 from uniopsd.rollout.environment import Environment
 from uniopsd.rollout.pool import Pool
 from uniopsd.rollout.rows import rows_of
 from uniopsd.rollout.tasks import training_episodes
-from uniopsd.run import hosts
 from uniopsd.run.audit_correlations import correlate
 from uniopsd.run.playing import collect
-from uniopsd.run.progress import progress
 from uniopsd.run.saved import Agent, SavedRun, saved_agent
 from uniopsd.run.state import State, restore_controller
 from uniopsd.run.update import Update
@@ -115,7 +114,7 @@ def _returns_from(
     """[position, continuation]"""
     size, returns = max(_PLAYED_AT_ONCE // continuations, 1), []
     starts = range(0, len(positions), size)
-    with progress("Batch", 0, len(starts), hosts.is_leader()) as advance:
+    with progress("Batch", len(starts), counted=True) as job:
         for start in starts:
             orders = [
                 Episode(position.task, str(index), number, seed, position.opening)
@@ -123,7 +122,7 @@ def _returns_from(
                 for number in range(continuations)
             ]
             returns += [_discounted_return(x, positions[int(x.group)], gamma) for x in play(orders)]
-            advance(f"{len(returns):,} continuations")
+            job.advance(status=f"{len(returns):,} continuations")
     return np.reshape(returns, (len(positions), continuations))
 
 

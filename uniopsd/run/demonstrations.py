@@ -9,6 +9,7 @@ import numpy as np
 from uniopsd.config import Config
 from uniopsd.errors import UserError
 from uniopsd.learn.teachers import hindsight_prefix
+from uniopsd.progress import tracked
 from uniopsd.rollout.environment import HELD_OUT, Environment, Step
 from uniopsd.rollout.tasks import draw_tasks
 from uniopsd.run.play import read_scripts, replay
@@ -54,7 +55,9 @@ def from_expert(config: Config) -> list[Demonstration]:
     informed = environment.optional("informed_response") or (lambda actions: expert())
     tasks = environment.tasks(config.env.train_split)
     shown: list[Demonstration] = []
-    for task in draw_tasks(tasks, config.seed, 0, config.imitate.episodes):
+    for task in tracked(
+        "Demonstrating", draw_tasks(tasks, config.seed, 0, config.imitate.episodes)
+    ):
         first = _play(environment, task, random.randint(2**31), expert)
         shown += first.shown([])
         if (actions := first.actions) and random.rand() < config.imitate.hindsight_share:

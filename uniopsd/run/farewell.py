@@ -5,6 +5,7 @@ import sys
 
 from matplotlib.figure import Figure
 
+from uniopsd.report.gains import gains
 from uniopsd.run_folder import RunFolder
 
 _BAR_WIDTH = 50
@@ -28,9 +29,13 @@ def show_result(workdir: str, config_name: str) -> None:
         lines.append(
             f"update {update:4}  {percent:5.1f}%  {'#' * round(percent * _BAR_WIDTH / 100)}"
         )
-    if success:
-        before, after = success[min(success)], success[max(success)]
-        lines.append(f"\nSuccess on held-out tasks: {before:.1f}% before, {after:.1f}% after.")
+    lines.append("")
+    for split, gain in gains(folder).items():
+        before, after, low, high = (100 * gain[x] for x in ("before", "after", "low", "high"))
+        lines.append(
+            f"Success on {gain['tasks']} {split} tasks: {before:.1f}% before, {after:.1f}% after. "
+            f"The gain's 95% interval is {low:+.1f} to {high:+.1f} points."
+        )
     run, config = shlex.quote(workdir), shlex.quote(config_name.partition(":")[0])
     lines += [
         f"The curve is in {plot}.\n\nTry next (in a checkout, after `source .venv/bin/activate`):",

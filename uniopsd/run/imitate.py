@@ -18,13 +18,13 @@ from uniopsd.learn.optimiser import Example, apply_gradient, mean_gradient, new_
 from uniopsd.model import huggingface, source
 from uniopsd.model.scratch import describe_new_model
 from uniopsd.model.spec import Weights, new_weights
+from uniopsd.progress import progress
 from uniopsd.rollout.chat import Chat
 from uniopsd.rollout.constraint import choices_among
 from uniopsd.rollout.policy import Policy
 from uniopsd.run import demonstrations, loading
 from uniopsd.run.demonstrations import Demonstration
 from uniopsd.run.export import copy_description, new_folder
-from uniopsd.run.progress import progress
 
 _WARMUP_SHARE = 0.05
 _BETA2 = 0.99  # A warm start is short, and its gradients change fast.
@@ -48,7 +48,7 @@ def _fit(
     steps, random = config.imitate.steps, np.random.RandomState(config.seed)
     optim = dataclasses.replace(config.optim, beta2=_BETA2)
     learner, losses = new_learner(spec, weights), []
-    with progress("Imitating, step", 0, steps) as advance:
+    with progress("Imitating, step", steps, counted=True) as job:
         for step in range(steps):
             starts = random.randint(len(examples), size=-(-config.imitate.rows // _RUN_OF_ROWS))
             rows = (starts[:, None] + np.arange(_RUN_OF_ROWS)).ravel()[: config.imitate.rows]
@@ -66,7 +66,7 @@ def _fit(
             if not math.isfinite(norm):
                 raise UserError(f"Step {step + 1} was not finite. Lower imitate.learning_rate.")
             losses.append(loss)
-            advance(f"loss {statistics.fmean(losses[-50:]):.3f}")
+            job.advance(status=f"loss {statistics.fmean(losses[-50:]):.3f}")
     return learner.weights, losses
 
 
@@ -91,7 +91,8 @@ def imitate(config: Config, out: PathLike, episodes: str | None = None) -> dict[
     if scratch:
         config = dataclasses.replace(config, model=dataclasses.replace(config.model, lora_rank=0))
     else:
-        loading.checked_spec(config, config.model.name, mesh, training=True)
+        spec = loading.checked_spec(config, config.model.name, mesh, training=True)
+        loading.announce(config, spec, config.model.name)
     with new_folder(out) as folder:
         shown = (
             demonstrations.from_file(config, episodes)
@@ -103,6 +104,7 @@ def imitate(config: Config, out: PathLike, episodes: str | None = None) -> dict[
         policy = loading.open_policy(config, spec, folder)
         base: Weights = {}
         if scratch:
+            loading.announce(config, spec, "A new model")
             weights = new_weights(policy.spec, np.uint32(config.seed))
         else:
             start = source.model_folder(config.model.name, weights=True)

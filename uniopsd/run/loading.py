@@ -1,14 +1,19 @@
 """From a config to a model on the mesh, with the cheap checks before the slow steps."""
 
 import dataclasses
+import functools
 import importlib.util
+import logging
+import math
 import os
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from uniopsd import progress
 from uniopsd.config import Config
 from uniopsd.errors import UserError
 from uniopsd.files import cache_dir
@@ -21,9 +26,25 @@ from uniopsd.rollout.chat import Chat, Limits, token_limits
 from uniopsd.rollout.policy import Policy, batch_layout
 from uniopsd.run import hosts, memory
 
+logger = logging.getLogger(__name__)
+
+_COMPILE_EVENT = "/jax/core/compile/backend_compile_duration"
 _KERNELS = {"gpu": "pallas", "tpu": "splash"}
 _PLUGINS = "jax_plugins", "libtpu"
 _MOST_UNROLLED_LAYERS = 8
+
+
+@functools.cache
+def _show_compilation() -> None:
+    def listener(act: Any) -> Any:
+        def listen(event: str, value: float, fun_name: str = "", **_: Any) -> None:
+            if event == _COMPILE_EVENT:
+                act(f"Compiling {fun_name.removeprefix('jit(').removesuffix(')')}")
+
+        return listen
+
+    jax.monitoring.register_scalar_listener(listener(progress.begin))
+    jax.monitoring.register_event_duration_secs_listener(listener(progress.end))
 
 
 def start_jax(config: Config) -> Mesh:
@@ -38,6 +59,9 @@ def start_jax(config: Config) -> Mesh:
         jax.config.update("jax_compilation_cache_dir", str(cache_dir() / "compiled"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     hosts.join(config.mesh)
+    _show_compilation()
+    if not hosts.is_leader():
+        progress.hide()
     return make_mesh(config.mesh.fsdp, config.mesh.tensor)
 
 
@@ -85,6 +109,19 @@ def checked_spec(config: Config, name: str, mesh: Mesh, training: bool) -> Model
     spec = model_spec(config, read_architecture(source.read_model_config(name)), mesh)
     memory.check_memory(spec, config.model.name, training)
     return spec
+
+
+def announce(config: Config, spec: ModelSpec, name: str) -> None:
+    """One line on what is about to be trained, and where."""
+    trained = sum(math.prod(x.shape) for x in spec.abstract_trained().values())
+    size = f"{spec.architecture.parameters / 1e6:,.3g}M parameters".replace("e+03M", "B")
+    if spec.lora_rank:
+        size += f" and an adapter of {trained / 1e6:.3g}M"
+    devices = f"{spec.mesh.size} x {spec.mesh.devices.flat[0].device_kind}"
+    gigabytes = memory.expected_bytes(config, spec) / 1e9
+    if hosts.is_leader():
+        line = "%s, %s: %s has %s, and should take about %.1f GB per device."
+        logger.info(line, devices, spec.dtype, name, size, gigabytes)
 
 
 def open_policy(config: Config, spec: ModelSpec, folder: Path) -> Policy:

@@ -7,11 +7,14 @@ import jax
 import jax.numpy as jnp
 import psutil
 
+from uniopsd.config import Config
 from uniopsd.errors import UserError
 from uniopsd.model.sharding import TENSOR
 from uniopsd.model.spec import ModelSpec
+from uniopsd.model.tuning import activation_bytes, tuning_for
 
 GPU_SHARE = 0.92  # of a GPU's memory goes to JAX; the rest is for CUDA and NCCL
+_INTERPRETER_BYTES = 10**9  # Python, the libraries and the compiler
 
 
 def host_memory() -> int:
@@ -38,8 +41,16 @@ def weight_bytes(spec: ModelSpec, training: bool) -> int:
     devices, snapshot = spec.mesh.size, frozen // spec.mesh.shape[TENSOR]
     if not training:
         return (trained + frozen * bool(spec.lora_rank)) // devices + snapshot
-    # Weights, two moments and the reference stay; then comes the snapshot, or a gradient and a sum.
-    return (3 * trained + frozen) // devices + max(snapshot, 2 * spec.streams * trained // devices)
+    # Weights, two moments and the reference stay; then comes the snapshot, or the gradient sums.
+    return (3 * trained + frozen) // devices + max(snapshot, spec.streams * trained // devices)
+
+
+def expected_bytes(config: Config, spec: ModelSpec) -> int:
+    """A rough peak per device in training, with the interpreter's share on a CPU."""
+    activations = activation_bytes(spec, tuning_for(config, spec).tokens)
+    on_cpu = spec.mesh.devices.flat[0].platform == "cpu"
+    kept = activations // spec.architecture.layers * 2 if spec.remat else activations
+    return weight_bytes(spec, training=True) + kept + _INTERPRETER_BYTES * on_cpu
 
 
 def check_memory(spec: ModelSpec, name: str, training: bool) -> None:

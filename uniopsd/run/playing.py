@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 
 from uniopsd.model.spec import Weights
+from uniopsd.progress import progress, tracked
 from uniopsd.records import Episode
 from uniopsd.rollout.episodes import Decorate, play_episodes
 from uniopsd.rollout.policy import Policy
@@ -35,7 +36,8 @@ def collect(
     sampler = Sampler(policy, weights, -(-len(episodes) // count), temperature)
 
     def play() -> list[dict]:
-        play_episodes(sampler, pool, mine, decorate)
+        with progress("Playing", len(mine)) as job:
+            play_episodes(sampler, pool, mine, job, decorate)
         return [episode.to_json() for episode in mine] if count > 1 else []
 
     shares = [map(Episode.from_json, share) for share in hosts.together(play)]
@@ -72,7 +74,7 @@ def evaluate_policy(
 ) -> Evaluation:
     """Plays the fixed evaluation episodes, and counts over episodes, never over batches."""
     temperature, outcomes, shortened = policy.config.eval.temperature, [], 0
-    for start in range(0, len(episodes), _EVALUATED_AT_ONCE):
+    for start in tracked("Evaluating", range(0, len(episodes), _EVALUATED_AT_ONCE)):
         part = episodes[start : start + _EVALUATED_AT_ONCE]
         for episode in collect(policy, weights, pool, part, temperature, decorate):
             shortened += sum(turn.shortened for turn in episode.turns)

@@ -96,7 +96,7 @@ def _forced(record: Record, tokens: int) -> np.ndarray:
         return np.zeros(tokens, bool)
     flags = record.flags("forced")
     if len(flags) != tokens:
-        raise record.error("forced", f"has {len(flags)} entries. Give one for each of {tokens} gaps")
+        raise record.error("forced", f"has {len(flags)} entries. Give {tokens}, one for each gap")
     return np.array(flags, bool)
 
 

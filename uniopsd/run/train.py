@@ -20,16 +20,18 @@ from uniopsd.files import PathLike, user_path
 from uniopsd.learn.methods import Method, find_method
 from uniopsd.learn.skills import load_bank, student_prompts
 from uniopsd.model import source
+from uniopsd.progress import progress
+from uniopsd.report.gains import gains
 from uniopsd.rollout.environment import Environment
 from uniopsd.rollout.policy import Policy
 from uniopsd.rollout.pool import Pool
 from uniopsd.rollout.tasks import evaluation_episodes
 from uniopsd.run import hosts, loading
+from uniopsd.run.advice import Adviser
 from uniopsd.run.checkpoints import Checkpoints
 from uniopsd.run.imitate import imitate
 from uniopsd.run.journal import Journal, defined
 from uniopsd.run.playing import evaluate_policy
-from uniopsd.run.progress import progress
 from uniopsd.run.row_files import logged_rows
 from uniopsd.run.state import State, initial_state, restore_state, save_state
 from uniopsd.run.stopping import StopRequest
@@ -58,13 +60,15 @@ class Trainer:
 
     def run(self) -> None:
         config, state = self.policy.config, self.state
-        with progress("Update", state.update, config.num_updates, hosts.is_leader()) as advance:
-            self._evaluate_and_save()
+        adviser = Adviser(config)
+        self._evaluate_and_save()
+        with progress("Update", config.num_updates, state.update, counted=True) as job:
             while state.update < config.num_updates:
                 with self._profiled(state.update + 1):
                     metrics = self._update()
+                adviser.review(metrics)
                 self._evaluate_and_save()
-                advance(f"rollout success {metrics['rollout/success']:.0%}")
+                job.advance(status=f"rollout success {metrics['rollout/success']:.0%}")
 
     def _update(self) -> Metrics:
         config, start = self.policy.config, time.perf_counter()
@@ -125,7 +129,8 @@ class Trainer:
         if self.state.update not in hosts.on_leader(self.checkpoints.steps):
             # Orbax's writers outlive a failed save, and would write into a second attempt.
             self.whole = False
-            save_state(self.checkpoints, self.state)
+            with progress("Saving"):
+                save_state(self.checkpoints, self.state)
             self.whole = True
 
         def prune() -> None:
@@ -209,6 +214,7 @@ def _open_policy(
     start = str(folder.warm_start) if config.imitate.first else config.model.name
     name = str(folder.model) if own else start
     spec = loading.checked_spec(config, name, mesh, training=True)
+    loading.announce(config, spec, start)
     model = source.model_folder(name, weights=not resuming)
     return loading.open_policy(config, spec, model), model
 
@@ -232,9 +238,13 @@ def open_trainer(config: Config, folder: RunFolder) -> Iterator[Trainer]:
         policy, model = hosts.on_each(lambda: _open_policy(config, mesh, folder, bool(steps)))
         pool = stack.enter_context(Pool(config, stop.check))
         logger.info("%s %s", "Resuming" if steps else "Training in", folder.path)
-        state = (
-            restore_state(checkpoints, policy.spec) if steps else initial_state(model, policy.spec, config.seed)
-        )
+        with progress("Loading the weights"):
+            spec = policy.spec
+            state = (
+                restore_state(checkpoints, spec)
+                if steps
+                else initial_state(model, spec, config.seed)
+            )
         hosts.on_leader(lambda: _start_journal(journal, config, state.update, facts, model))
         stack.enter_context(stop.listening())
         yield Trainer(policy, method, state, pool, stop, tasks, journal, checkpoints)
@@ -246,7 +256,7 @@ def _summary(folder: RunFolder) -> dict[str, Any]:
     for name, line in (("success_before", metrics[0]), ("success", metrics[-1])):
         if "eval/success" in line:
             summary[name] = line["eval/success"]
-    return summary
+    return summary | ({"gains": found} if (found := gains(folder)) else {})
 
 
 def train(config: Config, workdir: PathLike) -> dict[str, Any]:

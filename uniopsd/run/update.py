@@ -1,5 +1,6 @@
 """One update, in the order of the paper's algorithm table."""
 
+import collections
 import contextlib
 import dataclasses
 import math
@@ -19,6 +20,7 @@ from uniopsd.learn.scores import Scorer
 from uniopsd.learn.skills import load_bank, student_prompts
 from uniopsd.model.sharding import fetch, put
 from uniopsd.model.spec import Weights, frozen_copy
+from uniopsd.progress import tracked
 from uniopsd.records import Episode, Row, Scores
 from uniopsd.rollout.policy import Policy
 from uniopsd.rollout.pool import Pool
@@ -82,7 +84,11 @@ class Update:
             examples.append(Example(turn.prompt_ids, turn.response_ids, targets, turn.allowed))
         minibatches = [examples[i : i + size] for i in range(0, len(examples), size)]
         with self._timed("learn"):
-            steps = [self._step(x) for x in minibatches if any(y.free_tokens for y in x)]
+            steps = [
+                self._step(x)
+                for x in tracked("Learning", minibatches)
+                if any(y.free_tokens for y in x)
+            ]
             jax.block_until_ready(state.learner)
         taken = [step for step in steps if math.isfinite(step["optim/grad_norm"])]
         self.metrics |= {k: statistics.fmean(x[k] for x in taken) for k in (taken or [{}])[0]}
@@ -184,7 +190,11 @@ class Update:
         drift = np.concatenate(
             [t.logprobs - s.behaviour for t, s in zip(turns, scores, strict=True)]
         )
+        returns = collections.defaultdict(set)
+        for row in rows:
+            returns[row.episode.group].add(row.episode_return)
         self.metrics |= {
+            "rollout/uniform_groups": mean(len(values) == 1 for values in returns.values()),
             "rollout/rows": len(rows),
             "rollout/valid": mean(turn.valid for turn in turns),
             "rollout/prompt_tokens": sum(len(turn.prompt_ids) for turn in turns),

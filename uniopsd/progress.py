@@ -1,0 +1,132 @@
+"""Shows what a long wait is for, on standard error: as bars on a terminal, as lines in a log.
+
+Jobs nest, as an update's phases do within the update.
+"""
+
+import contextlib
+import dataclasses
+import datetime
+import logging
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeVar
+
+from rich.console import Console
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.table import Table
+
+logger = logging.getLogger(__name__)
+
+Item = TypeVar("Item")
+
+_SECONDS_BETWEEN_LINES = 10, 60  # at first, and once a job has gone on for twenty minutes
+_SECONDS_UNTIL_SHOWN = 0.5  # so that quick phases do not flicker
+
+_jobs: list["Job"] = []  # from the outermost inwards
+_hidden = threading.Event()
+
+
+def _clock(seconds: float) -> str:
+    return str(datetime.timedelta(seconds=round(seconds)))
+
+
+@dataclasses.dataclass(eq=False)
+class Job:
+    name: str
+    total: float = 0  # 0 where it is not known
+    done: float = 0
+    counted: bool = False  # shown as 3/20, not as 15%
+    status: str = ""
+
+    def __post_init__(self) -> None:
+        self._first = self.done
+        self._started = self._advanced = time.monotonic()
+
+    def advance(self, amount: float = 1, status: str = "") -> None:
+        self.done, self.status, self._advanced = self.done + amount, status, time.monotonic()
+
+    @property
+    def age(self) -> float:
+        return time.monotonic() - self._started
+
+    def __str__(self) -> str:
+        if not self.total:
+            return f"{self.name}, {_clock(self.age)} so far"
+        amount = f"{self.done}/{self.total}" if self.counted else f"{self.done / self.total:.0%}"
+        parts = [f"{self.name} {amount}", self.status]
+        if self.done > self._first:
+            pace = (self._advanced - self._started) / (self.done - self._first)
+            left = pace * (self.total - self._first) - self.age
+            parts.append(f"{_clock(max(left, 0))} left")
+        return ", ".join(filter(None, parts))
+
+
+def hide() -> None:
+    """For the hosts that are not the first."""
+    _hidden.set()
+
+
+def _visible() -> list[Job]:
+    return [] if _hidden.is_set() else [job for job in _jobs[:] if job.age > _SECONDS_UNTIL_SHOWN]
+
+
+def _bars() -> Table:
+    table = Table.grid(padding=(0, 1))
+    for job in _visible():
+        table.add_row(ProgressBar(job.total or None, job.done, width=24), str(job))
+    return table
+
+
+@contextlib.contextmanager
+def _lines(outermost: Job) -> Iterator[None]:
+    """A thread writes them, so that they also come during a call that does not return for long."""
+    over, (least, most) = threading.Event(), _SECONDS_BETWEEN_LINES
+
+    def write() -> None:
+        while not over.wait(min(max(outermost.age / 20, least), most)):
+            if jobs := _visible():
+                logger.info(" | ".join(map(str, jobs)))
+
+    threading.Thread(target=write, daemon=True).start()
+    try:
+        yield
+    finally:
+        over.set()
+
+
+@contextlib.contextmanager
+def progress(name: str, total: float = 0, done: float = 0, counted: bool = False) -> Iterator[Job]:
+    """A job, to be advanced. A counted one leaves a last line behind."""
+    job = Job(name, total, done, counted)
+    with contextlib.ExitStack() as stack:
+        if not _jobs and (console := Console(stderr=True)).is_terminal:
+            options: Any = {"transient": True, "redirect_stdout": False}
+            stack.enter_context(Live(console=console, get_renderable=_bars, **options))
+        elif not _jobs:
+            stack.enter_context(_lines(job))
+        _jobs.append(job)
+        stack.callback(_jobs.remove, job)
+        yield job
+    if counted and job.done > done and not _hidden.is_set():
+        logger.info("%s %d/%d, %s, in %s", name, job.done, total, job.status, _clock(job.age))
+
+
+def tracked(name: str, items: Sequence[Item]) -> Iterator[Item]:
+    with progress(name, len(items)) as job:
+        for item in items:
+            yield item
+            job.advance()
+
+
+def begin(name: str) -> None:
+    """A step of unknown length within a job, whose start and `end` a library announces."""
+    if _jobs:
+        _jobs.append(Job(name))
+
+
+def end(name: str) -> None:
+    if job := next((job for job in _jobs[:] if job.name == name), None):
+        with contextlib.suppress(ValueError):  # Another stream may have ended its namesake.
+            _jobs.remove(job)
