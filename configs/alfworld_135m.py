@@ -13,11 +13,11 @@ def get_config() -> ConfigDict:
     config.model.name = "HuggingFaceTB/SmolLM2-135M-Instruct"
     config.model.lora_rank = 16
     config.env.prompt_style = "compact"
-    config.env.options = json.dumps({"task_types": "pick_and_place", "places_shown": 2})
+    config.env.options = json.dumps({"task_types": "pick_and_place", "places_shown": 0, "search": "blind"})
     config.env.held_out = 300
-    config.env.max_turns = 8
+    config.env.max_turns = 6
     config.rollout.constrain = True
-    config.rollout.tasks = 6
+    config.rollout.tasks = 8
     config.rollout.group_size = 4
     config.rollout.max_prompt_tokens = 96
     config.rollout.max_response_tokens = 32
@@ -25,7 +25,7 @@ def get_config() -> ConfigDict:
     config.teacher.max_prefix_tokens = 160
     config.teacher.span_tag = ""
     config.loss.kl = 0.0
-    config.optim.learning_rate = 1e-4
+    config.optim.learning_rate = 2e-4
     config.eval.split = "held_out"
     config.eval.episodes = 0
     config.eval.every = 10
@@ -33,9 +33,9 @@ def get_config() -> ConfigDict:
     config.log.rows_every = 10
     config.log.plot = True
     config.imitate.first = True
-    config.imitate.episodes = 100
+    config.imitate.episodes = 200
     config.imitate.hindsight_share = 0.2
-    config.imitate.steps = 20
-    config.imitate.rows = 8
-    config.imitate.learning_rate = 5e-4
+    config.imitate.steps = 60
+    config.imitate.rows = 12
+    config.imitate.learning_rate = 1e-3
     return config

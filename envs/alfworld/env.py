@@ -1,7 +1,7 @@
 """ALFWorld as a Gymnasium environment."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -42,10 +42,12 @@ class ALFWorldEnv(TextEnv):
         engine: str = "auto",
         prompt_style: str = "paper",
         task_types: str = "",
-        places_shown: int = 0,
+        places_shown: int = 32,
+        search: str = "informed",
     ) -> None:
         _check_choice("engine", engine, "auto", "native", "textworld")
         _check_choice("prompt_style", prompt_style, "paper", "compact")
+        _check_choice("search", search, "informed", "blind")
         self._types = {name.strip() for name in task_types.split(",") if name.strip()}
         for name in self._types:
             _check_choice("task_types", name, *games.CATEGORIES.values())
@@ -58,7 +60,7 @@ class ALFWorldEnv(TextEnv):
         self._history_length = history_length
         self._engine = "native" if engine == "auto" else engine
         self._style = prompt_style
-        self._places = places_shown or None
+        self._places, self._blind = places_shown, search == "blind"
         self._episode: Episode | stock.StockEpisode
         self._known: Knowledge | None = None
 
@@ -145,7 +147,20 @@ class ALFWorldEnv(TextEnv):
     def expert_response(self) -> str:
         """The paper style's expert knows where everything is. The compact style's must search."""
         known = self._known or Knowledge.complete(self._native_episode())
-        return self.response_for(expert_command(known))
+        if not self._blind:
+            return self.response_for(expert_command(known))
+        return self.response_for(expert_command(known, lambda x: str(self.np_random.choice(x))))
+
+    def informed_response(self, hindsight: Sequence[str]) -> str:
+        """A blind searcher who has read a win's actions goes to where they took things from."""
+        if not (self._blind and self._known):
+            return self.expert_response()
+        sources = {action.partition(" from ")[2] for action in hindsight}
+        game = self._known.episode.game
+        hinted = [r for r in game.locations if game.names[r] in sources]
+        if hinted := [r for r in hinted if r not in self._known.searched]:
+            return self.response_for(expert_command(self._known, lambda _: hinted[0]))
+        return self.expert_response()
 
     def _native_episode(self) -> Episode:
         if isinstance(self._episode, Episode):

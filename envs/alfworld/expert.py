@@ -1,7 +1,8 @@
 """A policy that wins from any winnable state, knowing the whole room or only what it has seen."""
 
 import dataclasses
-from collections.abc import Iterable
+import operator
+from collections.abc import Callable, Iterable
 
 from .engine import TREATMENTS, Episode, Game, Move
 
@@ -12,6 +13,9 @@ _SEARCH_ORDER = (
     *("garbagecan", "shelf", "microwave", "stoveburner", "coffeemachine", "cabinet", "drawer"),
 )
 _RANK = {f"{kind}type": rank for rank, kind in enumerate(_SEARCH_ORDER)}
+_SEARCH: Move = ("search",)  # stands for whichever move looks further
+
+Pick = Callable[[list[str]], str]
 
 
 @dataclasses.dataclass
@@ -83,16 +87,21 @@ class Knowledge:
         return [by_kind[kind] for kind in kinds]
 
 
-def expert_command(known: Knowledge) -> str:
-    """The next command, or a look around where the game can no longer be won."""
+def expert_command(known: Knowledge, pick: Pick = operator.itemgetter(0)) -> str:
+    """The next command, or a look around where the game can no longer be won.
+
+    `pick` chooses where to search among the kinds of places, which come likeliest first.
+    """
     episode = known.episode
     move = _carry(known, episode.held) if episode.held else _fetch(known)
+    if move == _SEARCH:
+        move = _search(known, pick)
     return episode.game.command(move or ("look",))
 
 
 def _fetch(known: Knowledge) -> Move | None:
     if not (found := known.next_object()):
-        return _search(known)
+        return _SEARCH
     return _reach_into(known.episode, "pickupobject", found[0], [found[1]])
 
 
@@ -102,7 +111,7 @@ def _carry(known: Knowledge, held: str) -> Move | None:
         return _reach_into(episode, "putobject", held, _homes(game, held))
     if game.goal.kind == "look":
         if not (lamp := known.lamp()):
-            return _search(known)
+            return _SEARCH
         return ("toggleobject", lamp[0]) if lamp[1] in episode.here else ("gotolocation", lamp[1])
     treatment = TREATMENTS.get(game.goal.kind)
     if treatment and not known.is_treated(held):
@@ -116,11 +125,11 @@ def _homes(game: Game, thing: str) -> list[str]:
     return sorted(homes, key=lambda receptacle: _RANK.get(game.types[receptacle], len(_RANK)))
 
 
-def _search(known: Knowledge) -> Move | None:
+def _search(known: Knowledge, pick: Pick) -> Move | None:
     for receptacle in known.episode.here:
         if known.episode.is_closed(receptacle):
             return "openobject", receptacle
-    return next((("gotolocation", receptacle) for receptacle in known.unsearched()), None)
+    return ("gotolocation", pick(places)) if (places := known.unsearched()) else None
 
 
 def _use(episode: Episode, action: str, thing: str, receptacles: list[str]) -> Move | None:

@@ -143,3 +143,31 @@ def test_stepopsd_needs_episodes_and_sound_spans(credit, change, field):
 )
 def test_other_refusals(credit, content, flags, message):
     assert message in credit(content, *flags)
+
+
+@pytest.mark.parametrize("method", ["uniopsd", "invvar", "rlsd", "stepopsd"])
+@pytest.mark.parametrize("kind", [bool, int])
+def test_forced_tokens_have_no_share_in_any_mean(credit, method, kind):
+    """So rows get the credit that they would have without those tokens."""
+    rng, plain, padded = random.Random(0), [], []
+    for i in range(24):
+        gaps = [rng.gauss(0, 1) for _ in range(rng.randint(1, 4))]
+        returns = {"episode_return": i // 2 % 3, "step_return": rng.randint(0, 2)}
+        plain.append(ROW | returns | {"anchor": i % 5, "episode": i // 2, "gaps": gaps})
+        forced = [kind(x) for x in (1, *[0] * len(gaps), 1, 1)]
+        padded.append(plain[-1] | {"gaps": [9, *gaps, 0, 0], "forced": forced})
+    pairs = zip(*(credit(rows, f"--method={method}") for rows in (padded, plain)), strict=True)
+    for ours, expected in pairs:
+        assert ours["advantages"] == pytest.approx([0, *expected["advantages"], 0, 0], abs=1e-5)
+        assert ours["outcome_weight"] == pytest.approx(expected["outcome_weight"], abs=1e-5)
+
+
+def test_a_row_that_is_all_forced_stays_in_its_groups(credit):
+    first, second = credit([ROWS[0] | {"forced": [True, True]}, ROW])
+    assert (first["episode_credit"], first["outcome_credit"], first["advantages"]) == (2, 1, [0, 0])
+    assert second["advantages"] == ADVANTAGES[1]
+
+
+@pytest.mark.parametrize("forced", [[True], [True, "no"], [0, 2], True])
+def test_a_bad_mask_is_refused(credit, forced):
+    assert "line 1: field 'forced'" in credit([ROWS[0] | {"forced": forced}])
