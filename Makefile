@@ -50,6 +50,6 @@ $(BIN)/python:
 # The compilers that `plan` uses lie outside Python's path, so no other command can load them.
 .venv/plan: requirements.lock | .venv/dev
 ifeq ($(shell uname -sm),Linux x86_64)
-	$$($(BIN)/python -c 'from uniopsd.run.plan.hardware import install_command; print(install_command())') --quiet
+	$$($(BIN)/python -c 'from uniopsd.plan.hardware import install_command; print(install_command())') --quiet
 endif
 	touch $@

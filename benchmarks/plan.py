@@ -8,7 +8,7 @@ import json
 import sys
 
 from uniopsd.config import load_config
-from uniopsd.run.plan import plan
+from uniopsd.plan import plan
 
 PAPER = [f"{task}_{size}" for size in ("3b", "7b") for task in ("alfworld", "webshop", "searchqa")]
 CASES = [

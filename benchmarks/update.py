@@ -20,7 +20,7 @@ _trainer: Any = None  # Each side has a process of its own, and so its own peak 
 
 
 def _start(side: str, folder: Path, stride: int, options: argparse.Namespace) -> None:
-    from uniopsd.model.allocator import reuse_freed_memory
+    from uniopsd.cluster.cpu.allocator import reuse_freed_memory
 
     global _trainer
     reuse_freed_memory()

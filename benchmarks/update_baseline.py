@@ -24,7 +24,7 @@ from uniopsd.credit import assign_credit, initial_controller, make_rows
 from uniopsd.learn.teachers import peer
 from uniopsd.records import Episode, Ids, Row, Turn
 from uniopsd.rollout.environment import Environment
-from uniopsd.rollout.rows import rows_of
+from uniopsd.rollout.episodes import rows_of
 from uniopsd.rollout.tasks import training_episodes
 
 Responses = dict[tuple[str, int, int], Ids]  # by group, episode and turn

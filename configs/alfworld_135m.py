@@ -1,7 +1,5 @@
 """SmolLM2-135M-Instruct learns ALFWorld's pick-and-place games on two CPU cores."""
 
-import json
-
 from ml_collections import ConfigDict
 
 from uniopsd.config import read_config
@@ -12,8 +10,9 @@ def get_config() -> ConfigDict:
     config.num_updates = 20
     config.model.name = "HuggingFaceTB/SmolLM2-135M-Instruct"
     config.model.lora_rank = 16
-    config.env.prompt_style = "compact"
-    config.env.options = json.dumps({"task_types": "pick_and_place", "places_shown": 0, "search": "blind"})
+    config.env.prompt_style = "brief"
+    config.env.task_types = "pick_and_place"
+    config.env.search = "blind"
     config.env.held_out = 300
     config.env.max_turns = 6
     config.rollout.constrain = True
@@ -35,7 +34,7 @@ def get_config() -> ConfigDict:
     config.imitate.first = True
     config.imitate.episodes = 200
     config.imitate.hindsight_share = 0.2
-    config.imitate.steps = 60
+    config.imitate.steps = 40
     config.imitate.rows = 12
-    config.imitate.learning_rate = 1e-3
+    config.imitate.learning_rate = 5e-4
     return config

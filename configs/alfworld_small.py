@@ -8,14 +8,15 @@ from uniopsd.config import read_config
 def get_config() -> ConfigDict:
     config = read_config("alfworld_compact")
     config.model.name = ""  # The warm start builds it.
-    config.env.options = '{"search": "blind"}'
+    config.env.prompt_style = "brief"
+    config.env.search = "blind"
     config.env.max_turns = 10
     config.env.held_out = 500
     config.rollout.constrain = True
-    config.rollout.max_prompt_tokens = 104
+    config.rollout.max_prompt_tokens = 64
     config.rollout.max_response_tokens = 24
     config.eval.final_split = "held_out"
     config.imitate.first = True
-    config.imitate.steps = 1200
-    config.imitate.episodes = 3000
+    config.imitate.steps = 600
+    config.imitate.episodes = 1500
     return config

@@ -2,6 +2,11 @@
 
 import gymnasium
 
+# Importing these declares each benchmark's `env.*` keys.
+from .alfworld import settings as _alfworld  # isort: skip  # noqa: F401
+from .webshop import settings as _webshop  # isort: skip  # noqa: F401
+from .searchqa import settings as _searchqa  # isort: skip  # noqa: F401
+
 for _name, _entry_point in {
     "ALFWorld-v0": "alfworld.env:ALFWorldEnv",
     "WebShop-v0": "webshop.env:WebShopEnv",

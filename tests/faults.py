@@ -135,7 +135,11 @@ def start(*arguments, trap=None, log=None, **variables):
     """Runs a command in a process of its own, forked from one that has done the slow imports."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(
-        ["uniopsd.run.train", "uniopsd.run.farewell", "transformers.models.auto.tokenization_auto"]
+        [
+            "uniopsd.training.start",
+            "uniopsd.report.farewell",
+            "transformers.models.auto.tokenization_auto",
+        ]
     )
     process = context.Process(target=_main, args=(arguments, os.environ | variables, trap, log))
     process.daemon = True

@@ -11,7 +11,7 @@ from uniopsd.config import (
     load_config,
     shipped_configs,
 )
-from uniopsd.config_reference import reference
+from uniopsd.config.reference import reference
 from uniopsd.errors import UserError
 from uniopsd.learn.methods import find_method
 
@@ -99,5 +99,5 @@ def test_differences_leave_out_what_changes_no_result():
 
 def test_the_docs_list_the_schema():
     page = (ROOT / "docs/configuration.md").read_text()
-    assert page == reference(), "Run: python -m uniopsd.config_reference > docs/configuration.md"
+    assert page == reference(), "Run: python -m uniopsd.config.reference > docs/configuration.md"
     assert all(f"`{key}`" in page for key in SETTINGS)

@@ -6,8 +6,8 @@ import pytest
 
 from tests.faults import tiny_config, wait_until
 from uniopsd import progress, train
-from uniopsd.model import source
-from uniopsd.run.advice import Adviser
+from uniopsd.model.hub import source
+from uniopsd.training.advice import Adviser
 
 
 @pytest.fixture

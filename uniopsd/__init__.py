@@ -11,10 +11,12 @@ _PUBLIC = {
     "Method": "uniopsd.learn.methods",
     "UserError": "uniopsd.errors",
     "default_config": "uniopsd.config",
+    "environment_settings": "uniopsd.config",
     "load_config": "uniopsd.config",
-    "load_policy": "uniopsd.run.saved",
+    "load_policy": "uniopsd.training.agents",
     "read_config": "uniopsd.config",
-    "train": "uniopsd.run.train",
+    "setting": "uniopsd.config",
+    "train": "uniopsd.training.start",
 }
 __all__ = list(_PUBLIC)
 

@@ -68,6 +68,11 @@ def hide() -> None:
     _hidden.set()
 
 
+def say(line: str) -> None:
+    if not _hidden.is_set():
+        logger.info("%s", line)
+
+
 def _visible() -> list[Job]:
     return [] if _hidden.is_set() else [job for job in _jobs[:] if job.age > _SECONDS_UNTIL_SHOWN]
 
@@ -87,7 +92,7 @@ def _lines(outermost: Job) -> Iterator[None]:
     def write() -> None:
         while not over.wait(min(max(outermost.age / 20, least), most)):
             if jobs := _visible():
-                logger.info(" | ".join(map(str, jobs)))
+                say(" | ".join(map(str, jobs)))
 
     threading.Thread(target=write, daemon=True).start()
     try:
@@ -109,8 +114,8 @@ def progress(name: str, total: float = 0, done: float = 0, counted: bool = False
         _jobs.append(job)
         stack.callback(_jobs.remove, job)
         yield job
-    if counted and job.done > done and not _hidden.is_set():
-        logger.info("%s %d/%d, %s, in %s", name, job.done, total, job.status, _clock(job.age))
+    if counted and job.done > done:
+        say(f"{name} {job.done}/{total}, {job.status}, in {_clock(job.age)}")
 
 
 def tracked(name: str, items: Sequence[Item]) -> Iterator[Item]:

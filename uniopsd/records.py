@@ -1,14 +1,15 @@
-"""The records that cross folders: episodes, and the rows made of them."""
+"""The records that cross folders: episodes, the rows made of them, and a run's state."""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 Ids = np.ndarray  # int32, one per token
 Values = np.ndarray  # float32, one per response token
 Allowed = list[list[int]]  # for each response token, the ids that a constraint allowed there
+Weights = dict[str, Any]  # JAX arrays, named as in `Architecture.shapes`
 
 
 @dataclasses.dataclass(slots=True)
@@ -92,6 +93,14 @@ class Row:
         return self.episode.turns[self.index]
 
 
+class Taught(NamedTuple):
+    """What a row's teacher reads."""
+
+    prefix: str
+    prompt_ids: Ids
+    cut: bool  # whether the prefix was over its budget
+
+
 @dataclasses.dataclass(frozen=True, slots=True)
 class Scores:
     """What the frozen models make of one row's response."""
@@ -101,3 +110,30 @@ class Scores:
     gaps: Values  # teacher minus behaviour; exactly 0 where the row is untaught
     teacher_prefix: str
     teacher_prompt_ids: Ids | None
+    prefix_cut: bool = False
+
+
+class Learner(NamedTuple):
+    """The trained weights and AdamW's state."""
+
+    weights: Weights
+    first_moment: Weights
+    second_moment: Weights
+    steps: int
+    skipped_in_a_row: int = 0
+
+
+@dataclasses.dataclass(frozen=True)
+class State:
+    """All that one update hands to the next. Tasks and noise follow from seed and update."""
+
+    learner: Learner
+    reference: Weights  # the starting model in the compute type; under LoRA also the base
+    base: Weights  # the reference under LoRA, and otherwise empty
+    stale_teacher: Weights = dataclasses.field(default_factory=dict)
+    controller: tuple[Any, Any] = (np.float32(0), np.int32(0))  # as in `credit.Controller`
+    update: int = 0
+
+    @property
+    def policy_weights(self) -> Weights:
+        return self.base | self.learner.weights

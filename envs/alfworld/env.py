@@ -14,7 +14,8 @@ from ..dialogue import TextEnv, action_response, parse_action, shortened
 from . import games, stock
 from .engine import Episode, Game
 from .expert import Knowledge, expert_command
-from .prompts import TASK_MARK, compact_prompt, paper_prompt
+from .prompts import TASK_MARK, brief_prompt, compact_prompt, paper_prompt
+from .settings import ALFWorldSettings
 
 WIN_REWARD = 10.0
 _FALLBACK_CHARS = 30
@@ -24,11 +25,6 @@ _FALLBACK_CHARS = 30
 def _load_game(folder: Path, task: str) -> tuple[Game, str]:
     file, category = games.read_game(folder, task)
     return Game(file), category
-
-
-def _check_choice(key: str, value: str, *choices: str) -> None:
-    if value not in choices:
-        raise UserError(f"env.{key} cannot be '{value}'. Choose one of {', '.join(choices)}.")
 
 
 class ALFWorldEnv(TextEnv):
@@ -42,25 +38,23 @@ class ALFWorldEnv(TextEnv):
         engine: str = "auto",
         prompt_style: str = "paper",
         task_types: str = "",
-        places_shown: int = 32,
-        search: str = "informed",
+        search: str = "ordered",
     ) -> None:
-        _check_choice("engine", engine, "auto", "native", "textworld")
-        _check_choice("prompt_style", prompt_style, "paper", "compact")
-        _check_choice("search", search, "informed", "blind")
+        ALFWorldSettings(engine, prompt_style, task_types, search)
         self._types = {name.strip() for name in task_types.split(",") if name.strip()}
-        for name in self._types:
-            _check_choice("task_types", name, *games.CATEGORIES.values())
+        if unknown := sorted(self._types - set(games.CATEGORIES.values())):
+            known = ", ".join(games.CATEGORIES.values())
+            raise UserError(f"env.task_types cannot hold '{unknown[0]}'. Choose among {known}.")
         if max_turns < 1 or history_length < 0:
             raise UserError("Set env.max_turns to 1 or more and env.history_length to 0 or more.")
-        if engine == "textworld" and prompt_style == "compact":
-            raise UserError("env.prompt_style=compact needs env.engine=native. Change one of them.")
+        if engine == "textworld" and prompt_style != "paper":
+            raise UserError(f"env.prompt_style={prompt_style} needs env.engine=native. Change one.")
         self._folder = games.data_folder(data_dir)
         self._max_turns = max_turns
         self._history_length = history_length
         self._engine = "native" if engine == "auto" else engine
         self._style = prompt_style
-        self._places, self._blind = places_shown, search == "blind"
+        self._blind = search == "blind"
         self._episode: Episode | stock.StockEpisode
         self._known: Knowledge | None = None
 
@@ -96,7 +90,7 @@ class ALFWorldEnv(TextEnv):
         else:
             game, self._category = _load_game(self._folder, self._task)
             self._episode = Episode(game)
-            if self._style == "compact":
+            if self._style != "paper":
                 self._known = Knowledge(self._episode)
                 self._known.observe(None)
         _, mark, sentence = self._episode.observation.partition(TASK_MARK)
@@ -128,7 +122,8 @@ class ALFWorldEnv(TextEnv):
 
     def shorter_prompts(self) -> Iterator[str]:
         if self._known:
-            for places in reversed(range(len(self._known.unsearched()[: self._places]))):
+            listed = len(self._known.unsearched()) if self._style == "compact" else 0
+            for places in reversed(range(listed)):
                 yield compact_prompt(self._known, places)
             return
         observation, commands = self._episode.observation, self._episode.admissible
@@ -142,10 +137,10 @@ class ALFWorldEnv(TextEnv):
         yield from shortened(render, self._shown, observation[:cut])
 
     def response_for(self, action: str) -> str:
-        return action if self._style == "compact" else action_response(action)
+        return action_response(action) if self._style == "paper" else action
 
     def expert_response(self) -> str:
-        """The paper style's expert knows where everything is. The compact style's must search."""
+        """The paper style's expert knows where everything is. The other styles' must search."""
         known = self._known or Knowledge.complete(self._native_episode())
         if not self._blind:
             return self.response_for(expert_command(known))
@@ -181,7 +176,7 @@ class ALFWorldEnv(TextEnv):
     def _observe(self) -> tuple[str, dict[str, Any]]:
         observation, commands = self._episode.observation, self._episode.admissible
         if self._known:
-            prompt = compact_prompt(self._known, self._places)
+            prompt = (compact_prompt if self._style == "compact" else brief_prompt)(self._known)
         else:
             prompt = paper_prompt(self._sentence, self._turns, self._shown, observation, commands)
         return prompt, {

@@ -1,8 +1,9 @@
-"""The paper's prompt, and a compact one for small models."""
+"""The paper's prompt, and two short ones for small models."""
 
 from collections.abc import Sequence
 
 from ..dialogue import action_history
+from .engine import TREATMENTS
 from .expert import Knowledge
 
 TASK_MARK = "Your task is to: "
@@ -22,6 +23,14 @@ _COMPACT_TASKS = {
     "cool": "cool {} in {}",
     "two": "two {} in {}",
     "look": "{} under {}",
+}
+_BRIEF_TASKS = {
+    "place": "put a {} in a {}",
+    "clean": "put a clean {} in a {}",
+    "heat": "put a hot {} in a {}",
+    "cool": "put a cool {} in a {}",
+    "two": "put two {} in a {}",
+    "look": "look at a {} under a {}",
 }
 
 
@@ -52,9 +61,10 @@ def compact_prompt(known: Knowledge, places: int | None = None) -> str:
     def located(*sightings: tuple[str, str] | None) -> list[str]:
         return [f"{names[found[0]]} in {names[found[1]]}" for found in sightings if found]
 
-    kinds = (kind.removesuffix("type") for kind in (goal.object_type, goal.target_type))
     lines = {
-        "task": [_COMPACT_TASKS[goal.kind].format(*kinds)],
+        "task": [
+            _COMPACT_TASKS[goal.kind].format(_kind(goal.object_type), _kind(goal.target_type))
+        ],
         "search": [names[receptacle] for receptacle in known.unsearched()[:places]],
         "done": located(known.delivered()),
         "seen": located(known.next_object(), known.lamp()),
@@ -62,3 +72,56 @@ def compact_prompt(known: Knowledge, places: int | None = None) -> str:
         "hold": [names[held] + " ready" * known.is_treated(held)] if held else [],
     }
     return "\n".join(" ".join([label, *items]) for label, items in lines.items() if items)
+
+
+def _kind(name: str) -> str:
+    return name.removesuffix("type")
+
+
+def _destination(known: Knowledge, held: str) -> tuple[str, list[str]]:
+    """Where the object in hand belongs next, in words and as receptacles. Empty if unknown."""
+    game = known.episode.game
+    if (treatment := TREATMENTS.get(game.goal.kind)) and not known.is_treated(held):
+        return f"a {_kind(treatment.appliances[-1])}", game.of_type(*treatment.appliances)
+    if found := known.lamp() or known.delivered():
+        return game.names[found[1]], [found[1]]
+    return (
+        ("", [])
+        if game.goal.kind == "look"
+        else (f"a {_kind(game.goal.target_type)}", game.targets)
+    )
+
+
+def _situation(known: Knowledge) -> str:
+    episode, game = known.episode, known.episode.game
+    names, held, here = game.names, episode.held, episode.here
+
+    def at(receptacle: str) -> str:
+        return f"at {names[receptacle]}" + ", which is closed" * episode.is_closed(receptacle)
+
+    def searching(kind: str) -> str:
+        closed = [f", and are {at(r)}" for r in here if episode.is_closed(r)]
+        return f"have found no {_kind(kind)} yet" + "".join(closed[:1])
+
+    if not held:
+        if not (found := known.next_object()):
+            return searching(game.goal.object_type)
+        return f"{'see' if found[1] in here else 'saw'} {names[found[0]]} in {names[found[1]]}"
+    if held not in game.wanted:
+        return f"hold {names[held]}, which you do not need"
+    holding = f"hold {'the ready ' * known.is_treated(held)}{names[held]}, and"
+    words, receptacles = _destination(known, held)
+    if reached := [receptacle for receptacle in here if receptacle in receptacles]:
+        return f"{holding} are {at(reached[0])}"
+    return (
+        f"{holding} are not yet at {words}"
+        if words
+        else f"{holding} {searching(game.goal.target_type)}"
+    )
+
+
+def brief_prompt(known: Knowledge) -> str:
+    """The task and how far it has got, in two sentences. It gives no hint of where to search."""
+    goal = known.episode.game.goal
+    task = _BRIEF_TASKS[goal.kind].format(_kind(goal.object_type), _kind(goal.target_type))
+    return f"Task: {task}.\nYou {_situation(known)}."

@@ -3,7 +3,7 @@
 import functools
 import logging
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import gymnasium
@@ -15,17 +15,12 @@ from .. import dialogue
 from . import buyer, data, nouns, pages, prompts
 from .goals import TEST_GOALS, Goals
 from .score import score
+from .settings import WebShopSettings
 
 WIN_REWARD = 10.0
 FALLBACK_CHARS = 20
 
 _log = logging.getLogger(__name__)
-
-
-def _one_of(value: str, allowed: Collection[str], what: str) -> str:
-    if value not in allowed:
-        raise UserError(f"WebShop has no {what} {value!r}. Choose from: {', '.join(allowed)}.")
-    return value
 
 
 @functools.cache
@@ -49,18 +44,16 @@ class WebShopEnv(dialogue.TextEnv):
         catalogue: str = "small",
         title_nouns: str = "auto",
     ) -> None:
-        self._source = data.Source(
-            files.user_path(data_dir or files.cache_dir() / "webshop").absolute(),
-            _one_of(catalogue, data.CATALOGUES, "env.catalogue"),
-            _one_of(goals, data.GOALS, "env.goals"),
-        )
-        self._title_nouns = _one_of(title_nouns, ["auto", *nouns.NOUNS], "env.title_nouns")
+        self._title_nouns = WebShopSettings(goals, catalogue, title_nouns).title_nouns
+        folder = files.user_path(data_dir or files.cache_dir() / "webshop").absolute()
+        self._source = data.Source(folder, catalogue, goals)
         self._max_turns, self._history_length = max_turns, history_length
         self._playing = False
 
     def tasks(self, split: str) -> list[str]:
         """Goal numbers, ascending: the first 500 are `test`, and the rest `train`."""
-        _one_of(split, ("train", "test"), "split")
+        if split not in ("train", "test"):
+            raise UserError(f"WebShop has no split {split!r}. Choose from: train, test.")
         return [str(number) for number in self._numbers(split, self._reopen())]
 
     def reset(

@@ -20,7 +20,7 @@ from uniopsd.model.attention import plain_attention
 from uniopsd.model.decoder import Decoder
 from uniopsd.model.packing import Layout
 from uniopsd.model.scoring import logits
-from uniopsd.model.source import model_folder, read_model_config
+from uniopsd.model.hub.source import model_folder, read_model_config
 from uniopsd.model.spec import new_weights
 
 IDS = np.random.default_rng(0).integers(0, models.VOCAB, (2, 24))

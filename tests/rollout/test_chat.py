@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from tests.data import shared
 from uniopsd.config import load_config
 from uniopsd.learn.teachers import hindsight_prefix
-from uniopsd.model import source
+from uniopsd.model.hub import source
 from uniopsd.rollout.chat import Chat, Limits, cut_middle, token_limits
 from uniopsd.rollout.episodes import _fitted
 

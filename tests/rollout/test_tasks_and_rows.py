@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from uniopsd.config import EvalConfig, freeze
 from uniopsd.records import Episode, Turn
-from uniopsd.rollout.rows import rows_of
+from uniopsd.rollout.episodes import rows_of
 from uniopsd.rollout.tasks import draw_tasks, evaluation_episodes, training_episodes
 from uniopsd.run.playing import outcome_metrics
 

@@ -17,11 +17,11 @@ import transformers
 from tests.runs import read_lines, small_config
 from uniopsd.cli import main
 from uniopsd.credit import Controller
-from uniopsd.model.source import model_folder
-from uniopsd.run import audit
-from uniopsd.run.audit_correlations import correlate
-from uniopsd.run.train import open_trainer
-from uniopsd.run_folder import RunFolder
+from uniopsd.model.hub.source import model_folder
+from uniopsd.study import audit
+from uniopsd.study.correlations import correlate
+from uniopsd.training.start import open_trainer
+from uniopsd.store.run_folder import RunFolder
 from uniopsd_envs.dialogue import TextEnv
 
 GAMMA, TEMPERATURE, CONTINUATIONS = 0.8, 4.0, 64

@@ -1,9 +1,9 @@
 import jax
 
 from tests.runs import small_config
-from uniopsd.run.train import open_trainer
+from uniopsd.training.start import open_trainer
 from uniopsd.run.update import Update
-from uniopsd.run_folder import RunFolder
+from uniopsd.store.run_folder import RunFolder
 
 
 def test_twenty_updates_compile_nothing_once_their_shapes_are_seen(tmp_path):

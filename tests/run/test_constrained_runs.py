@@ -16,7 +16,7 @@ from tests.runs import read_lines
 from uniopsd import UserError, load_config, train
 from uniopsd.cli import main
 from uniopsd.config import EnvConfig
-from uniopsd.model.source import model_folder
+from uniopsd.model.hub.source import model_folder
 from uniopsd.rollout.environment import Environment
 
 CONSTRAINED = {"rollout__constrain": True, "num_updates": 2, "optim__minibatch_rows": 64}
@@ -182,5 +182,5 @@ def test_train_warm_starts_first_and_keeps_held_out_tasks_from_it(tmp_path, caps
 
     with pytest.raises(UserError, match=r"imitate\.steps was 3, now 4"):
         train(tiny_config(**CONSTRAINED | WARM | {"imitate__steps": 4}), warm)
-    monkeypatch.setattr("uniopsd.run.train.imitate", None)
+    monkeypatch.setattr("uniopsd.training.start.imitate", None)
     assert train(tiny_config(**CONSTRAINED | WARM | {"num_updates": 3}), warm)["updates"] == 3

@@ -6,7 +6,7 @@ from uniopsd.rollout.pool import Pool
 from uniopsd.rollout.sampler import Request
 from uniopsd.rollout.tasks import evaluation_episodes
 from uniopsd.run import playing
-from uniopsd.run.saved import untrained_agent
+from uniopsd.training.agents import untrained_agent
 
 
 @pytest.fixture(scope="module")

@@ -17,10 +17,10 @@ from uniopsd.errors import UserError
 from uniopsd.learn.scores import Scorer
 from uniopsd.run import update as update_module
 from uniopsd.run.checkpoints import Checkpoints
-from uniopsd.run.saved import load_policy, open_run
-from uniopsd.run.train import Trainer, train
+from uniopsd.training.agents import load_policy, open_run
+from uniopsd.training.start import Trainer, train
 from uniopsd.run.update import Diverged
-from uniopsd.run_folder import RunFolder
+from uniopsd.store.run_folder import RunFolder
 
 
 @pytest.fixture(scope="module")

@@ -15,7 +15,7 @@ from tests.data import ROOT
 from tests.faults import UNEVEN, assert_close, tiny_config, tiny_flags
 from tests.runs import command
 from uniopsd.errors import UserError
-from uniopsd.run.train import train
+from uniopsd.training.start import train
 
 TIMEOUT = 30
 # With one task to evaluate, the second host has no episode.
@@ -98,7 +98,7 @@ def test_a_folder_that_is_not_shared_is_an_error(tmp_path):
 
 
 def test_hosts_with_different_configs_are_told_the_key(tmp_path, monkeypatch):
-    monkeypatch.setattr("uniopsd.run.hosts.gather", lambda mine: [mine, mine | {"seed": 7}])
+    monkeypatch.setattr("uniopsd.cluster.hosts.gather", lambda mine: [mine, mine | {"seed": 7}])
     with pytest.raises(UserError, match=r"Host 1 differs from host 0 in seed\."):
         train(tiny_config(), tmp_path / "run")
     assert not list(tmp_path.iterdir())

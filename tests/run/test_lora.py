@@ -11,11 +11,11 @@ from tests.models import torch_logprobs
 from tests.runs import read_lines
 from uniopsd import cli
 from uniopsd.errors import UserError
-from uniopsd.model.source import model_folder
-from uniopsd.run.export import export
-from uniopsd.run.saved import open_run
-from uniopsd.run.train import open_trainer, train
-from uniopsd.run_folder import RunFolder
+from uniopsd.model.hub.source import model_folder
+from uniopsd.store.export import export
+from uniopsd.store.checkpoints import open_run
+from uniopsd.training.start import open_trainer, train
+from uniopsd.store.run_folder import RunFolder
 
 CONFIG = tiny_config(num_updates=3, **VARIANTS["lora"])
 START = model_folder(CONFIG.model.name, weights=True)

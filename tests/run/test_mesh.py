@@ -8,7 +8,7 @@ import pytest
 from tests import faults
 from tests.faults import UNEVEN, assert_close, tiny_config, tiny_flags
 from uniopsd import cli
-from uniopsd.run.train import train
+from uniopsd.training.start import train
 
 EIGHT = "--xla_force_host_platform_device_count=8"
 

@@ -14,8 +14,8 @@ from tests.runs import read_lines, small_config
 from uniopsd.errors import UserError
 from uniopsd.learn.methods import METHODS, find_method
 from uniopsd.learn.scores import Scorer
-from uniopsd.run.train import open_trainer
-from uniopsd.run_folder import RunFolder
+from uniopsd.training.start import open_trainer
+from uniopsd.store.run_folder import RunFolder
 
 SKILLS = "[Privileged Skill Information]\n"
 

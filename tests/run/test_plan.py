@@ -13,12 +13,12 @@ from uniopsd.config import load_config
 from uniopsd.errors import UserError
 from uniopsd.model.packing import pack_rows
 from uniopsd.rollout.policy import batch_layout
-from uniopsd.run.plan import compiler, hardware, plan
-from uniopsd.run.plan.account import account, set_up
-from uniopsd.run.plan.collectives import collectives
-from uniopsd.run.plan.hardware import Chip, Hardware, parse_hardware
-from uniopsd.run.plan.roofline import Lengths, Roofline
-from uniopsd.run.plan.text import as_text
+from uniopsd.plan import compiler, hardware, plan
+from uniopsd.plan.account import account, set_up
+from uniopsd.plan.collectives import collectives
+from uniopsd.plan.hardware import Chip, Hardware, parse_hardware
+from uniopsd.plan.roofline import Lengths, Roofline
+from uniopsd.plan.text import as_text
 
 QWEN_3B = 3_085_938_688  # parameters
 ADAPTER = 36 * 16 * (2 * (2048 + 2048) + 2 * (2048 + 256) + 3 * (2048 + 11008))  # at rank 16

@@ -13,11 +13,11 @@ from tests.models import torch_logprobs
 from tests.runs import read_lines, small_config
 from uniopsd.credit import rules
 from uniopsd.learn import teachers
-from uniopsd.model.source import model_folder
-from uniopsd.run.export import export
-from uniopsd.run.imitate import imitate
-from uniopsd.run.row_files import credit_files
-from uniopsd.run.saved import open_run
+from uniopsd.model.hub.source import model_folder
+from uniopsd.store.export import export
+from uniopsd.training.imitation import imitate
+from uniopsd.study.recredit import credit_files
+from uniopsd.store.checkpoints import open_run
 
 CREDIT_FIELDS = (
     "episode_credit outcome_credit hindsight_credit outcome_weight fused_credit advantages"

@@ -15,13 +15,13 @@ from tests import faults
 from tests.faults import VARIANTS, kept, outcome, stored, tiny_config, tiny_flags
 from tests.runs import read_lines
 from uniopsd.errors import UserError
-from uniopsd.run.stopping import Stopped
-from uniopsd.run.train import Trainer, train
+from uniopsd.cluster.signals import Stopped
+from uniopsd.training.start import Trainer, train
 from uniopsd.run.update import Update
 
 IN_A_SAVE = "orbax.checkpoint.CompositeCheckpointHandler.finalize"
 IN_A_REMOVAL = "shutil.rmtree"
-BEFORE_LOGGING = "uniopsd.run.journal.Journal.add_update"
+BEFORE_LOGGING = "uniopsd.store.journal.Journal.add_update"
 
 
 @pytest.fixture(scope="module")

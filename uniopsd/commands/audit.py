@@ -5,7 +5,6 @@ example:
 """
 
 import argparse
-import json
 
 from uniopsd.commands import Overrides, Results, add_checkpoint
 from uniopsd.errors import UserError
@@ -31,12 +30,12 @@ def run(args: argparse.Namespace, overrides: Overrides) -> Results:
         if size < 2:
             raise UserError(f"--{name} must be at least 2, not {size}.")
 
-    from uniopsd.files import write_whole
-    from uniopsd.run import hosts, saved
-    from uniopsd.run.audit import audit
+    from uniopsd.cluster import hosts
+    from uniopsd.store.checkpoints import open_run
+    from uniopsd.study.audit import audit
 
-    trained = saved.open_run(args.workdir, args.step, overrides)
+    trained = open_run(args.workdir, args.step, overrides)
     result = audit(trained, **sizes)
     if hosts.is_leader():
         yield result  # First, so that a folder that cannot be written loses nothing.
-        write_whole(trained.folder.path / "audit.json", json.dumps(result, indent=2) + "\n")
+        trained.folder.write_audit(result)

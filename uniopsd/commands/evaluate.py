@@ -21,15 +21,17 @@ def run(args: argparse.Namespace, overrides: Overrides) -> Results:
     if bool(args.workdir) == bool(args.config) or (args.config and args.step):
         raise UserError("Give --workdir (and maybe --step) for a checkpoint, or --config alone.")
 
+    from uniopsd.cluster import hosts
     from uniopsd.config import load_config
-    from uniopsd.run import hosts, saved
-    from uniopsd.run.evaluate import evaluate
+    from uniopsd.store.checkpoints import open_run
+    from uniopsd.training.agents import saved_agent, untrained_agent
+    from uniopsd.training.evaluation import evaluate
 
     overrides = overrides | ({"eval.split": args.split} if args.split else {})
     if args.workdir:
-        trained = saved.open_run(args.workdir, args.step, overrides)
-        result = evaluate(trained.config, lambda: saved.saved_agent(trained), args.skills)
+        trained = open_run(args.workdir, args.step, overrides)
+        result = evaluate(trained.config, lambda: saved_agent(trained), args.skills)
     else:
         config = load_config(args.config, overrides)
-        result = evaluate(config, lambda: saved.untrained_agent(config), args.skills)
+        result = evaluate(config, lambda: untrained_agent(config), args.skills)
     return [result] if hosts.is_leader() else []

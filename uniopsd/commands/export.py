@@ -22,8 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, overrides: Overrides) -> Results:
-    from uniopsd.run.export import export
-    from uniopsd.run.saved import open_run
+    from uniopsd.store.checkpoints import open_run
+    from uniopsd.store.export import export
 
     trained = open_run(args.workdir, args.step, overrides)
     export(trained, args.out, args.dtype, args.adapter)

@@ -24,6 +24,7 @@ def run(args: argparse.Namespace, overrides: Overrides) -> Results:
 
     config = load_config(args.config, overrides)
 
-    from uniopsd.run.imitate import imitate
+    from uniopsd.rollout.environment import open_environment
+    from uniopsd.training.imitation import imitate
 
-    return [imitate(config, args.out, args.episodes)]
+    return [imitate(config, open_environment(config, constrain=True), args.out, args.episodes)]

@@ -36,8 +36,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace, overrides: Overrides) -> Results:
     from uniopsd.config import load_config
-    from uniopsd.run.plan import plan
-    from uniopsd.run.plan.text import as_text
+    from uniopsd.plan import plan
+    from uniopsd.plan.text import as_text
 
     account = plan(load_config(args.config, overrides), args.hardware, args.lengths)
     return [account if args.json else as_text(account)]

@@ -15,10 +15,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace, overrides: Overrides) -> Results:
     from uniopsd.config import load_config
-    from uniopsd.rollout.environment import Environment
+    from uniopsd.rollout.environment import open_environment
 
     config = load_config(args.config, overrides)
-    environment = Environment(config.env)
+    environment = open_environment(config)
     summary = environment.facts("prepare")
     splits = config.env.train_split, config.eval.split
     return [summary | {"tasks": {split: len(environment.tasks(split)) for split in splits}}]

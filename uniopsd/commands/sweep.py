@@ -48,7 +48,7 @@ def run(args: argparse.Namespace, overrides: Overrides) -> Results:
         raise UserError("--workdir must be a local folder. Give a gs:// path as checkpoint.dir.")
 
     from uniopsd.files import user_path
-    from uniopsd.run.sweep import plan_jobs, run_jobs
+    from uniopsd.study.sweep import plan_jobs, run_jobs
 
     jobs = plan_jobs(args.config, overrides, axes, user_path(args.workdir))
     if args.print:

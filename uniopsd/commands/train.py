@@ -2,29 +2,38 @@
 
 example:
   uniopsd train --config=alfworld_3b:gigpo --config.seed=1 --workdir=runs/gigpo-1
+  uniopsd train --workdir=runs/gigpo-1    # resumes with the stored settings
 """
 
 import argparse
 
 from uniopsd.commands import Overrides, Results, add_config
+from uniopsd.errors import UserError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_config(parser)
+    add_config(parser, required=False)
     parser.add_argument("--workdir", metavar="DIR", help="the run's folder (default: one in runs/)")
 
 
 def run(args: argparse.Namespace, overrides: Overrides) -> Results:
+    if not (args.config or args.workdir):
+        raise UserError("Give --config to train, or --workdir alone to resume the run in it.")
+
     from uniopsd.config import load_config
 
-    config = load_config(args.config, overrides)
+    config = load_config(args.config, overrides) if args.config else None  # before slow imports
 
-    from uniopsd.run import hosts
-    from uniopsd.run.farewell import show_result
-    from uniopsd.run.train import train
-    from uniopsd.run.workdir import default_workdir
+    from uniopsd.cluster import hosts
+    from uniopsd.report.farewell import show_result
+    from uniopsd.training.start import train
+    from uniopsd.training.workdirs import default_workdir, stored_run
 
-    summary = train(config, args.workdir or default_workdir(args.config, config))
+    if config:
+        summary = train(config, args.workdir or default_workdir(args.config, config))
+    else:
+        config, workdir = stored_run(args.workdir, overrides)
+        summary = train(config, workdir)
     if config.log.plot and hosts.is_leader():
         show_result(summary["workdir"], args.config)
     return [summary] if hosts.is_leader() else []

@@ -59,5 +59,5 @@ def find_method(name: str) -> Method:
     except (ImportError, AttributeError) as error:
         raise UserError(f"Cannot load the method '{name}': {error}. Check its name.") from None
     if not isinstance(method, Method):
-        raise UserError(f"'{name}' must be a uniopsd.Method. See docs/baselines.md.")
+        raise UserError(f"'{name}' must be a uniopsd.Method. See docs/how-to/methods.md.")
     return method

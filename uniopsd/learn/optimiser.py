@@ -1,4 +1,4 @@
-"""The gradient of a token mean, summed over packs, and the AdamW step that follows it."""
+"""An epoch of minibatches: the gradient of a token mean, summed over packs, then AdamW."""
 
 import functools
 from collections import Counter
@@ -11,25 +11,20 @@ import numpy as np
 import optax
 from jaxtyping import Array
 
-from uniopsd.config import OptimConfig
+from uniopsd.config import Config, OptimConfig
+from uniopsd.errors import UserError
 from uniopsd.model.packing import Batch, Layout, Pack, pack_rows
 from uniopsd.model.scoring import score_targets
 from uniopsd.model.sharding import constrain_weights, put
-from uniopsd.model.spec import ModelSpec, Weights
-from uniopsd.model.streams import in_streams
-from uniopsd.progress import progress
-from uniopsd.records import Allowed, Ids
+from uniopsd.model.spec import ModelSpec, zeros_like_trained
+from uniopsd.progress import progress, tracked
+from uniopsd.records import Allowed, Ids, Learner, State, Weights
 
 Loss = Callable[[Array, Array, Any], dict[str, Array]]  # (logprobs, entropy, targets) -> terms
 
 
-class Learner(NamedTuple):
-    """The trained weights and AdamW's state."""
-
-    weights: Weights
-    first_moment: Weights
-    second_moment: Weights
-    steps: int
+class Diverged(UserError):
+    """Too many steps in a row were not finite. The weights are those of no whole update."""
 
 
 class Example(NamedTuple):
@@ -44,16 +39,6 @@ class Example(NamedTuple):
         if self.allowed is None:
             return len(self.response_ids)
         return sum(len(tokens) > 1 for tokens in self.allowed)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def zeros_like_trained(spec: ModelSpec) -> Weights:
-    zeros = {name: jnp.zeros(x.shape) for name, x in spec.abstract_trained().items()}
-    return constrain_weights(zeros, spec.mesh)
-
-
-def new_learner(spec: ModelSpec, weights: Weights) -> Learner:
-    return Learner(weights, zeros_like_trained(spec), zeros_like_trained(spec), 0)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1), donate_argnums=2)
@@ -82,9 +67,6 @@ def add_gradient(
     return constrain_weights(jax.tree.map(jax.freeze, sums), spec.mesh), shares
 
 
-_add = jax.jit(optax.tree.add, donate_argnums=0)
-
-
 def mean_gradient(
     spec: ModelSpec,
     layout: Layout,
@@ -97,21 +79,22 @@ def mean_gradient(
     """The gradient of the mean loss over all free response tokens, however they are packed."""
     prompts, responses, targets, allowed = zip(*examples, strict=True)
     scalars = np.float32(temperature), np.float32(sum(x.free_tokens for x in examples))
-    sums, terms = [zeros_like_trained(spec) for _ in range(spec.streams)], Counter[str]()
+    terms = Counter[str]()
 
-    def start(batch: Batch, stream: int) -> dict[str, Array]:
+    def add(gradient: Weights, batch: Batch) -> tuple[Weights, dict[str, Array]]:
         columns = [batch.spread(column) for column in zip(*targets, strict=True)]
         spread = jax.tree.unflatten(jax.tree.structure(targets[0]), columns)
-        inputs = weights, base, *put((batch.pack, spread), spec.mesh), *scalars
-        sums[stream], shares = add_gradient(spec, loss, sums[stream], *inputs)
-        return shares
+        inputs = put((batch.pack, spread), spec.mesh)
+        return add_gradient(spec, loss, gradient, weights, base, *inputs, *scalars)
+
+    def count(batch: Batch, shares: dict[str, Array]) -> None:
+        terms.update({name: float(share) for name, share in jax.device_get(shares).items()})
+        job.advance(len(batch.places))
 
     batches = pack_rows(prompts, responses, layout, spec.replicas, allowed=allowed)
     with progress("Gradient", len(examples)) as job:
-        for batch, shares in in_streams(spec.streams, batches, start):
-            terms.update({name: float(share) for name, share in jax.device_get(shares).items()})
-            job.advance(len(batch.places))
-    return functools.reduce(_add, sums), dict(terms)
+        gradient = spec.tuning.fold(add, lambda: zeros_like_trained(spec), batches, count)
+    return gradient, dict(terms)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1), donate_argnums=2)
@@ -147,13 +130,45 @@ def apply_gradient(
     """The learner after one step, and the gradient's norm. A step that is not finite is skipped."""
     norm = np.float32(_norm(gradient))
     if not (np.isfinite(norm) and np.isfinite(loss)):
-        return learner, float("nan")
+        return learner._replace(skipped_in_a_row=learner.skipped_in_a_row + 1), float("nan")
     scalars = norm, np.int32(learner.steps), np.float32(rate)
     arrays = adamw(spec, config, learner[:3], gradient, *scalars)
-    return Learner._make([*arrays, learner.steps + 1]), float(norm)
+    return Learner._make([*arrays, learner.steps + 1, 0]), float(norm)
 
 
 def learning_rate(config: OptimConfig, update: int) -> float:
     """Warm-up advances once per update, and starts from 0."""
     warmth = min((update - 1) / config.warmup_updates, 1) if config.warmup_updates else 1
     return config.learning_rate * warmth
+
+
+def optimise(
+    spec: ModelSpec,
+    layout: Layout,
+    config: Config,
+    loss: Loss,
+    state: State,
+    examples: Sequence[Example],
+) -> tuple[Learner, list[dict[str, float]]]:
+    """A step for each run of `minibatch_rows` examples, with its loss terms and gradient norm.
+
+    The arrays of the state's own learner are used up.
+    """
+    optim, size, learner, steps = config.optim, config.optim.minibatch_rows, state.learner, []
+    rate, temperature = learning_rate(optim, state.update + 1), config.rollout.temperature
+    for start in tracked("Learning", range(0, len(examples), size)):
+        if not any(x.free_tokens for x in examples[start : start + size]):
+            continue
+        inputs = learner.weights, state.base, examples[start : start + size], temperature
+        gradient, terms = mean_gradient(spec, layout, loss, *inputs)
+        learner, norm = apply_gradient(spec, optim, learner, gradient, terms["total"], rate)
+        del gradient  # before the next one is made
+        steps.append(terms | {"grad_norm": norm})
+        if learner.skipped_in_a_row >= optim.max_skipped:
+            raise Diverged(
+                f"The loss or its gradient was not finite in {learner.skipped_in_a_row} steps in a "
+                f"row, the last in update {state.update + 1}. No such step was taken, and the "
+                "checkpoints are sound. Try a new run with a lower optim.learning_rate or "
+                "model.dtype=float32."
+            )
+    return jax.block_until_ready(learner), steps

@@ -1,7 +1,7 @@
 """Scores sampled responses under the frozen behaviour, teacher and reference models."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,10 +11,10 @@ from jax.sharding import PartitionSpec
 from uniopsd.model.packing import Batch, Layout, Pack, pack_rows
 from uniopsd.model.scoring import PerTarget, score_targets
 from uniopsd.model.sharding import constrain, put
-from uniopsd.model.spec import ModelSpec, Weights
-from uniopsd.model.streams import in_streams
+from uniopsd.model.spec import ModelSpec
 from uniopsd.progress import progress
-from uniopsd.records import Allowed, Ids, Row, Values
+from uniopsd.records import Allowed, Ids, Row, Scores, State, Taught, Values, Weights
+from uniopsd.timing import phase
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -45,38 +45,47 @@ class Scorer:
         """Renormalised over `allowed` where a row has it, and so exactly 0 for a forced token."""
         spec, scores = self.spec, [np.zeros(len(x), np.float32) for x in responses]
 
-        def start(batch: Batch, stream: int) -> PerTarget:
-            return score_pack(spec, weights, put(batch.pack, spec.mesh), self.temperature)
+        def start(_: None, batch: Batch) -> tuple[None, PerTarget]:
+            return None, score_pack(spec, weights, put(batch.pack, spec.mesh), self.temperature)
+
+        def read(batch: Batch, result: PerTarget) -> None:
+            values = np.asarray(result)
+            for place in batch.places:
+                scores[place.row][place.scored] = values[place.lane, place.targets]
+            job.advance(len(batch.places))
+            self.check_stop()
 
         batches = pack_rows(prompts, responses, self.layout, spec.replicas, allowed=allowed)
         with progress("Scoring", len(prompts)) as job:
-            for batch, result in in_streams(spec.streams, batches, start):
-                values = np.asarray(result)
-                for place in batch.places:
-                    scores[place.row][place.scored] = values[place.lane, place.targets]
-                job.advance(len(batch.places))
-                self.check_stop()
+            spec.tuning.fold(start, lambda: None, batches, read)
         return scores
 
     def of_rows(
-        self, weights: Weights, rows: Sequence[Row], prompts: Sequence[Ids | None]
-    ) -> list[Values | None]:
-        """The log-probabilities of each row's response after its prompt, where it has one."""
-        chosen = {i: prompt for i, prompt in enumerate(prompts) if prompt is not None}
-        turns = [rows[i].turn for i in chosen]
+        self, weights: Weights, rows: Sequence[Row], prompts: Mapping[int, Ids]
+    ) -> dict[int, Values]:
+        """The log-probabilities of some rows' responses after these prompts, by row."""
+        turns = [rows[index].turn for index in prompts]
         responses, allowed = [x.response_ids for x in turns], [x.allowed for x in turns]
-        values = self.logprobs(weights, [*chosen.values()], responses, allowed)
-        scores = dict(zip(chosen, values, strict=True))
-        return [scores.get(i) for i in range(len(rows))]
+        values = self.logprobs(weights, [*prompts.values()], responses, allowed)
+        return dict(zip(prompts, values, strict=True))
 
-    def behaviour(
-        self, weights: Weights, rows: Sequence[Row], taught: Sequence[bool]
-    ) -> list[Values]:
-        """In float32 the sampler's own numbers agree with ours, and serve for untaught rows."""
-        exact = self.spec.dtype == "float32"
-        pairs = zip(rows, taught, strict=True)
-        prompts = [
-            row.turn.prompt_ids if is_taught or not exact else None for row, is_taught in pairs
-        ]
-        scores = zip(rows, self.of_rows(weights, rows, prompts), strict=True)
-        return [row.turn.logprobs if values is None else values for row, values in scores]
+    def scores(
+        self, state: State, rows: Sequence[Row], taught: Mapping[int, Taught], reference: bool
+    ) -> list[Scores]:
+        """Each row's behaviour and reference log-probabilities, and its gaps: 0 unless `taught`."""
+        plain = {index: row.turn.prompt_ids for index, row in enumerate(rows)}
+        with phase("teacher"):
+            prompts = {index: x.prompt_ids for index, x in taught.items()}
+            teacher = self.of_rows(state.policy_weights | state.stale_teacher, rows, prompts)
+        with phase("behaviour"):
+            # In float32 the sampler's own numbers agree with ours, and serve for untaught rows.
+            prompts = {i: plain[i] for i in taught} if self.spec.dtype == "float32" else plain
+            behaviour = self.of_rows(state.policy_weights, rows, prompts)
+        with phase("reference"):
+            start = self.of_rows(state.reference, rows, plain if reference else {})
+        scores = []
+        for index, row in enumerate(rows):
+            own = behaviour.get(index, row.turn.logprobs)
+            gaps = teacher[index] - own if index in taught else np.zeros_like(own)
+            scores.append(Scores(own, start.get(index, own), gaps, *taught.get(index, ("", None))))
+        return scores

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from uniopsd.model.decoder import Heads, dot
 from uniopsd.model.kernels import fused_attention
 from uniopsd.model.packing import Pack
+from uniopsd.model.primitives import Heads, dot
 from uniopsd.model.sharding import FEATURES, LANES
 from uniopsd.model.spec import ModelSpec
 

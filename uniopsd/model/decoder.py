@@ -5,7 +5,6 @@ internals; a jitted step wraps them in `Decoder`. The caller supplies attention,
 differs between training, prefill and decoding.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -17,46 +16,12 @@ from flax import nnx
 from jaxtyping import Array, Float, Int
 
 from uniopsd.model.architecture import Architecture
+from uniopsd.model.primitives import Heads, Hidden, cos_and_sin, project
 from uniopsd.model.sharding import FEATURES, LANES, constrain
 from uniopsd.model.spec import ModelSpec
-from uniopsd.model.strips import times_strips
 
-Hidden = Float[Array, "lane token feature"]
-Heads = Float[Array, "lane token head dim"]
 # (state, layer, queries, keys, values) -> (state, attended); the state is a KV cache, or None.
 Attend = Callable[[Any, Any, Heads, Heads, Heads], tuple[Any, Heads]]
-
-
-def dot(equation: str, x: Array, y: Array) -> Array:
-    """An einsum whose sums and result are float32."""
-
-    def product(x: Array, y: Array) -> Array:
-        return jnp.einsum(equation, x, y, preferred_element_type=jnp.float32)
-
-    def widened(x: Array, y: Array) -> Array:
-        return product(x.astype(jnp.float32), y.astype(jnp.float32))
-
-    if x.dtype == jnp.float32:
-        return product(x, y)
-    # XLA's CPU backend has such bfloat16 products for some layouts only.
-    return jax.lax.platform_dependent(x, y, cpu=widened, default=product)
-
-
-@jax.custom_vjp
-def project(x: Hidden, kernel: Array) -> Hidden:
-    """x @ kernel in x's type. The kernel's gradient is summed in float32, across devices too."""
-    return x @ kernel.astype(x.dtype)
-
-
-def _project_backward(saved: tuple[Hidden, Array], grad: Hidden) -> tuple[Hidden, Array]:
-    x, kernel = saved
-    summed = functools.partial(dot, "lti,lto->io")
-    # A CPU transposes the first operand in memory, so that is the narrower one.
-    kernel_grad = summed(x, grad) if x.shape[-1] <= grad.shape[-1] else summed(grad, x).T
-    return jnp.einsum("lto,io->lti", grad, kernel.astype(x.dtype)), kernel_grad.astype(kernel.dtype)
-
-
-project.defvjp(lambda x, kernel: (project(x, kernel), (x, kernel)), _project_backward)
 
 
 def _param(weights: dict[str, Any], name: str) -> Any:
@@ -72,8 +37,7 @@ class Linear(nnx.Module):
         self.lora_scale = spec.lora_scale
 
     def __call__(self, x: Hidden) -> Hidden:
-        kernel = self.kernel[...]
-        y = project(x, kernel) if kernel.ndim == 2 else times_strips(x, kernel)
+        y = project(x, self.kernel[...])
         if self.lora_a is not None:
             y += project(project(x, self.lora_a[...]) * self.lora_scale, self.lora_b[...])
         return y if self.bias is None else y + self.bias[...].astype(y.dtype)
@@ -104,17 +68,6 @@ def _rotary_frequencies(architecture: Architecture) -> np.ndarray:
         kept = np.clip((context * frequencies / (2 * math.pi) - low) / (high - low), 0, 1)
         frequencies = frequencies * (kept + (1 - kept) / factor)
     return frequencies.astype(np.float32)
-
-
-def _cos_and_sin(angles: Array) -> tuple[Array, ...]:
-    """Computed once, not for every head. On a CPU, XLA fuses across barriers but not loops."""
-    return jax.lax.platform_dependent(
-        angles,
-        cpu=lambda x: tuple(
-            jax.lax.map(lambda i: jax.lax.cond(i, jnp.sin, jnp.cos, x), jnp.arange(2))
-        ),
-        default=lambda x: jax.lax.optimization_barrier((jnp.cos(x), jnp.sin(x))),
-    )
 
 
 def _rotate(x: Heads, cos: Array, sin: Array) -> Heads:
@@ -170,7 +123,7 @@ class Block(nnx.Module):
 
 
 def unstack(weights: dict[str, Any]) -> dict[str, Any]:
-    """Each layer's weights as arrays of their own, which a CPU can use without copying them."""
+    """Each layer's weights as arrays of their own, which unrolled layers use without a copy."""
     return {name: tuple(x) if name.startswith("layers.") else x for name, x in weights.items()}
 
 
@@ -208,7 +161,7 @@ class Decoder(nnx.Module):
             x += self.positions[...][positions].astype(spec.dtype)
         else:
             frequencies = _rotary_frequencies(spec.architecture)
-            rotation = _cos_and_sin(positions[..., None, None, None] * frequencies)
+            rotation = cos_and_sin(positions[..., None, None, None] * frequencies)
 
         def step(carry: tuple[Hidden, Any], indexed: tuple[Any, Block]) -> tuple[Any, None]:
             (x, state), (layer, block) = carry, indexed

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from uniopsd.model.decoder import Heads
+from uniopsd.model.primitives import Heads
 
 Segments = Int[Array, "lane token"]
 

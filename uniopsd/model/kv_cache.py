@@ -8,7 +8,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Int
 
 from uniopsd.model.attention import MASKED
-from uniopsd.model.decoder import Heads, dot
+from uniopsd.model.primitives import Heads, dot
 from uniopsd.model.sharding import FEATURES, FSDP, LANES, TENSOR
 from uniopsd.model.spec import ModelSpec
 
@@ -41,14 +41,9 @@ def abstract_cache(spec: ModelSpec, slots: int, tokens: int) -> Cache:
 
 
 def grown_cache(spec: ModelSpec, cache: Cache | None, like: Cache, tokens: int) -> Cache:
-    """A cache with room for `tokens` a slot, which holds all that `cache` does.
-
-    An accelerator gets all of `like` at once, so that its memory is known beforehand. A CPU gets a
-    power of two of the pages, since the limits on length are usually far above the need.
-    """
+    """A cache with room for `tokens` a slot, which holds all that `cache` does."""
     most, page = like.values.shape[2], like.values.shape[4]
-    on_cpu = spec.mesh.devices.flat[0].platform == "cpu"
-    pages = min(1 << ((tokens - 1) // page).bit_length(), most) if on_cpu else most
+    pages = spec.tuning.cache_pages(-(-tokens // page), most)
     if cache is None:
         shapes = ((*x.shape[:2], pages, *x.shape[3:]) for x in like)
         return Cache(*(jnp.zeros(x, spec.dtype, device=like.keys.sharding) for x in shapes))

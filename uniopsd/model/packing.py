@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from uniopsd.config import Config
+from uniopsd.model.spec import ModelSpec
 from uniopsd.records import Allowed, Ids
 
 _RECONSIDERED, _LOOKAHEAD = 2, 8  # rows at the end of a lane, and rows that may take their place
@@ -65,6 +67,12 @@ class Layout:
     def path_width(self, width: int) -> int:
         """Fused kernels see rows written out in full, so their lanes get a quarter more room."""
         return _tiled(width + width // 4 * self.share_prefixes) if self.fused else 0
+
+
+def batch_layout(config: Config, spec: ModelSpec, longest: int) -> Layout:
+    batch, fused = config.batch, spec.attention != "xla"
+    tokens, sizes = batch.tokens or spec.tuning.tokens, batch.sizes or spec.tuning.sizes
+    return Layout(tokens, batch.lane_tokens, sizes, longest, batch.share_prefixes, fused)
 
 
 class _Lane(NamedTuple):

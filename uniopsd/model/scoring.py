@@ -9,11 +9,12 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float
 
 from uniopsd.model.attention import MASKED, packed_attention
-from uniopsd.model.decoder import Decoder, Hidden, dot
+from uniopsd.model.decoder import Decoder
 from uniopsd.model.packing import Options, Pack
+from uniopsd.model.primitives import Hidden, dot
 from uniopsd.model.sharding import FSDP, LANES, constrain, constrain_weights, weight_sharding
-from uniopsd.model.spec import ModelSpec, Weights
-from uniopsd.model.strips import columns_of, times_strips
+from uniopsd.model.spec import ModelSpec
+from uniopsd.records import Weights
 
 PerTarget = Float[Array, "lane token"]
 
@@ -25,8 +26,7 @@ def _at(hidden: Hidden, index: Array) -> Hidden:
 
 def logits(spec: ModelSpec, hidden: Hidden, head: Array, temperature: Any) -> Array:
     """Float32 logits over the temperature, with the vocabulary's padding masked."""
-    values = dot("ltd,vd->ltv", hidden, head) if head.ndim == 2 else times_strips(hidden, head)
-    values, vocab = values / temperature, values.shape[-1]
+    values, vocab = dot("ltd,vd->ltv", hidden, head) / temperature, len(head)
     if spec.real_tokens < vocab:
         values = jnp.where(jnp.arange(vocab) < spec.real_tokens, values, MASKED)
     return values
@@ -36,8 +36,7 @@ def option_logits(
     spec: ModelSpec, hidden: Hidden, head: Array, options: Options
 ) -> Float[Array, "lane option"]:
     """Float32 logits of the allowed tokens alone, each after its owner among the hidden states."""
-    rows = head[options.tokens] if head.ndim == 2 else columns_of(head, options.tokens)
-    states = _at(hidden, options.owners)
+    rows, states = head[options.tokens], _at(hidden, options.owners)
     products = rows.astype(spec.dtype).astype(jnp.float32) * states.astype(jnp.float32)
     return constrain(products.sum(-1), spec.mesh, LANES)
 

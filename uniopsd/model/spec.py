@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +10,8 @@ from jax.sharding import Mesh
 
 from uniopsd.model.architecture import Architecture
 from uniopsd.model.sharding import FSDP, constrain_weights, weight_sharding
-
-Weights = dict[str, jax.Array]  # named as in `Architecture.shapes`
+from uniopsd.model.tuning import Tuning
+from uniopsd.records import Learner, Weights
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,11 +26,19 @@ class ModelSpec:
     lora_rank: int = 0
     lora_alpha: float = 1.0
     head_tokens: int = 256
-    streams: int = 1
+    tuning: Tuning = dataclasses.field(default_factory=Tuning)
 
     @property
     def replicas(self) -> int:
         return self.mesh.shape[FSDP]
+
+    @property
+    def platform(self) -> str:
+        return self.mesh.devices.flat[0].platform
+
+    @property
+    def trained_parameters(self) -> int:
+        return sum(math.prod(x.shape) for x in self.abstract_trained().values())
 
     @property
     def lora_scale(self) -> float:
@@ -74,3 +83,13 @@ def new_weights(spec: ModelSpec, seed: jax.Array) -> Weights:
             deviation = 1 / 3 if name == "embed" else (3 * like.shape[1]) ** -0.5
             weights[name] = deviation * jax.random.normal(key, like.shape)
     return constrain_weights(weights, spec.mesh)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def zeros_like_trained(spec: ModelSpec) -> Weights:
+    zeros = {name: jnp.zeros(x.shape) for name, x in spec.abstract_trained().items()}
+    return constrain_weights(zeros, spec.mesh)
+
+
+def new_learner(spec: ModelSpec, weights: Weights) -> Learner:
+    return Learner(weights, zeros_like_trained(spec), zeros_like_trained(spec), 0)

@@ -3,7 +3,7 @@
 import statistics
 
 from uniopsd.report.intervals import over_seeds
-from uniopsd.run_folder import RunFolder
+from uniopsd.store.run_folder import RunFolder
 
 
 def gains(folder: RunFolder) -> dict[str, dict[str, float]]:

@@ -9,20 +9,16 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from pathlib import Path, PurePath
 from typing import Any, TypeVar
 
-from uniopsd.config import SETTINGS, Config, flatten
+from uniopsd.config import Config, defining_keys, flatten, keys_with, known_keys
 from uniopsd.errors import UserError
 from uniopsd.files import PathLike, Record, user_path
-from uniopsd.run_folder import Metrics, RunFolder
+from uniopsd.store.run_folder import Metrics, RunFolder
 
 T = TypeVar("T")
 Warn = Callable[[str], None]
 
-# A run may change the last two when it resumes, but its final and best scores depend on them.
-_COMPARED = [
-    *(key for key, field in SETTINGS.items() if not field.metadata.get("free")),
-    "num_updates",
-    "eval.every",
-]
+# A run may change these when it resumes, but its final and best scores depend on them.
+_ALSO_COMPARED = "num_updates", "eval.every"
 _NOT_COMPARED = "method", "seed", "checkpoint.dir"
 _MOST_LISTED = 4
 
@@ -54,8 +50,9 @@ class Run:
     def settings(self) -> dict[str, Any]:
         """All that shapes the result, but for the method and the seed."""
         values = flatten(self.config)
-        settings = {key: values[key] for key in _COMPARED if key not in _NOT_COMPARED}
-        return settings | {"env.retriever_url": "set" if self.config.env.retriever_url else ""}
+        keys = (x for x in (*defining_keys(self.config), *_ALSO_COMPARED) if x not in _NOT_COMPARED)
+        addresses = {x: "set" if values.get(x) else "" for x in keys_with("address", self.config)}
+        return {key: values[key] for key in keys} | addresses
 
     def series(self, key: str) -> dict[int, float]:
         """A metric by update, wherever it is defined."""
@@ -125,22 +122,22 @@ def _folders(path: PathLike, warn: Warn) -> Iterator[RunFolder]:
         children[:] = sorted(x for x in children if not x.startswith((".", "__MACOSX")))
         if (real := os.path.realpath(parent)) in visited:
             children.clear()
-        elif "metrics.jsonl" in files:
+        elif (folder := RunFolder(Path(parent))).metrics_file.name in files:
             found = True
             children.clear()
-            yield RunFolder(Path(parent))
-        elif "train.log" in files:
-            warn(f"{parent} has not begun to train, and is left out. See its train.log.")
+            yield folder
+        elif folder.log.name in files:
+            warn(f"{parent} has not begun to train, and is left out. See its {folder.log.name}.")
         visited.add(real)
     if not found:
         yield RunFolder.find(path)
 
 
 def _read(folder: RunFolder) -> Run:
-    provenance = folder.record().get("provenance", dict, "an object")
+    provenance = folder.provenance()
     metrics = folder.metrics()
     for number, line in enumerate(metrics, 1):
-        record = Record(line, f"{folder.path / 'metrics.jsonl'}, line {number}")
+        record = Record(line, f"{folder.metrics_file}, line {number}")
         for key in line:
             record.number(key)
         for prefix in ("eval", "eval_skills"):
@@ -203,8 +200,9 @@ def _study(title: str, runs: Sequence[Run], warn: Warn) -> Study:
     _check_origins(title, runs, warn)
 
     def variant(run: Run) -> tuple[str, ...]:
-        values = {key: run.settings[key] for key in varying}
-        return tuple(f"{key}={x}" for key, x in values.items() if x != SETTINGS[key].default)
+        defaults = {key: field.default for key, field in known_keys(run.config.env.id).items()}
+        values = {key: run.settings[key] for key in varying if key in run.settings}
+        return tuple(f"{key}={x}" for key, x in values.items() if x != defaults.get(key))
 
     runs = sorted(runs, key=lambda run: (run.config.method, variant(run), run.config.seed))
     finished = grouped((x for x in runs if x.finished), lambda x: (x.config.method, variant(x)))

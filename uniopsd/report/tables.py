@@ -4,15 +4,14 @@ import re
 import statistics
 from collections.abc import Callable, Iterator, Sequence
 
-from uniopsd.files import Record, as_record, check_format, read_json
+from uniopsd.files import Record, as_record
 from uniopsd.report.formats import Cell, Column, Table
 from uniopsd.report.intervals import Estimate, over_episodes, over_seeds, unpaired_difference
 from uniopsd.report.runs import Arm, Run, Study, grouped, labelled
-from uniopsd.run_folder import Metrics
+from uniopsd.store.run_folder import Metrics
 
 Row = dict[Column, Cell]
 
-_AUDIT_FORMAT = 1
 # The settings on which an untrained model's evaluation depends, without and with skills.
 _SHAPES_EVALUATION = (
     *("env.", "model.", "rollout.max_"),
@@ -226,10 +225,8 @@ def _runtime(studies: Sequence[Study], baseline: str | None) -> Table:
 
 def _read_audit(run: Run) -> tuple[int, dict[str, Estimate]] | None:
     """The audited checkpoint, and each signal's correlation with the true advantage."""
-    if not (path := run.folder.path / "audit.json").exists():
+    if (audit := run.folder.audit()) is None:
         return None
-    audit = as_record(read_json(path), str(path))
-    check_format(audit.data.get("format_version"), _AUDIT_FORMAT, path)
 
     def estimate(record: Record) -> Estimate:
         if record.data.get("low") is None or record.data.get("high") is None:
@@ -239,7 +236,9 @@ def _read_audit(run: Run) -> tuple[int, dict[str, Estimate]] | None:
         )
 
     signals = audit.get("correlations", dict, "an object").items()
-    estimates = {name: estimate(as_record(x, f"{path}, signal '{name}'")) for name, x in signals}
+    estimates = {
+        name: estimate(as_record(x, f"{audit.where}, signal '{name}'")) for name, x in signals
+    }
     return audit.get("step", int, "a whole number"), estimates
 
 

@@ -19,17 +19,16 @@ from tokenizers import Tokenizer
 from uniopsd.errors import UserError
 from uniopsd.files import Record, read_records, read_text
 from uniopsd.report.runs import Run, Study, Warn, grouped
+from uniopsd.store.rows import CREDIT_FIELDS
 
 MOST_BYTES = 50_000_000
-
-_CREDITS = "episode_credit", "outcome_credit", "hindsight_credit", "outcome_weight", "fused_credit"
 
 Turn = dict[str, Any]
 
 
 def _tokenizer(run: Run) -> Tokenizer | None:
     """Rows hold prompts as ids. Without the run's tokenizer the viewer shows no prompts."""
-    if not (path := run.folder.model / "tokenizer.json").exists():
+    if not (path := run.folder.tokenizer_file).exists():
         return None
     text = read_text(path)
     try:
@@ -50,7 +49,7 @@ def _prompt(record: Record, tokenizer: Tokenizer | None) -> str:
 
 def _turn(record: Record, tokenizer: Tokenizer | None) -> Turn:
     tokens = record.texts("response_tokens")
-    turn: Turn = {name: record.number(name) for name in (*_CREDITS, "step_return")}
+    turn: Turn = {name: record.number(name) for name in (*CREDIT_FIELDS, "step_return")}
     turn |= {name: record.identifier(name) for name in ("task", "anchor")}
     turn |= {name: record.get(name, int, "a whole number") for name in ("episode", "turn")}
     turn |= {name: record.get(name, bool, "true or false") for name in ("won", "valid")}

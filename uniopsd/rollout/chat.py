@@ -11,7 +11,7 @@ import numpy as np
 
 from uniopsd.config import Config
 from uniopsd.errors import UserError
-from uniopsd.records import Ids
+from uniopsd.records import Ids, Row, Taught
 
 logger = logging.getLogger(__name__)
 
@@ -108,6 +108,15 @@ class Chat:
             return len(self.prompt_ids(prompt, text)) <= room
 
         return prefix if fits(prefix) else cut_middle(prefix, fits)
+
+    def taught(self, rows: Sequence[Row], prefixes: Sequence[str]) -> dict[int, Taught]:
+        """The teacher's prompt for each row that has a prefix."""
+        taught = {}
+        for index, (row, whole) in enumerate(zip(rows, prefixes, strict=True)):
+            if prefix := whole and self.fit_prefix(whole, row.turn.prompt):
+                ids = self.prompt_ids(row.turn.prompt, prefix)
+                taught[index] = Taught(prefix, ids, prefix != whole)
+        return taught
 
     def decode(self, ids: Sequence[int] | Ids, special: bool = False) -> str:
         ids = np.asarray(ids).tolist()

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt32
 
 from uniopsd.model.attention import MASKED, packed_attention
-from uniopsd.model.decoder import Decoder, Hidden, unstack
+from uniopsd.model.decoder import Decoder, unstack
 from uniopsd.model.kv_cache import Cache, PerRequest, extend_and_attend, store_prompts
 from uniopsd.model.packing import Options, Pack
+from uniopsd.model.primitives import Hidden
 from uniopsd.model.scoring import logits, option_logits
 from uniopsd.model.sharding import LANES, constrain, constrain_weights
-from uniopsd.model.spec import ModelSpec, Weights
-from uniopsd.model.strips import COLUMNS, as_strips
+from uniopsd.model.spec import ModelSpec
+from uniopsd.records import Weights
 
 
 class Progress(NamedTuple):
@@ -37,27 +38,12 @@ class Unread(NamedTuple):
     length: PerRequest  # of its request, up to and with this token
 
 
-def _in_strips(weights: Weights) -> Weights:
-    """The layers' matrices and the output head in strips, where their widths allow it."""
-    strips = {
-        name: jax.vmap(as_strips)(x)
-        for name, x in weights.items()
-        if name.endswith(".kernel") and x.shape[-1] % COLUMNS == 0
-    }
-    if len(head := weights.get("head", weights["embed"])) % COLUMNS == 0:
-        strips["head"] = as_strips(head.T)
-    return weights | strips
-
-
 @functools.partial(jax.jit, static_argnums=0)
 def take_snapshot(spec: ModelSpec, weights: Weights) -> dict[str, Any]:
     """The weights in the compute type, gathered once so that no decode step moves any."""
     cast = constrain_weights({k: x.astype(spec.dtype) for k, x in weights.items()}, spec.mesh)
     gathered = constrain_weights(cast, spec.mesh, gathered=True)
-    # Strips keep a product on one core, so they need streams to fill the others.
-    if spec.streams > 1 and spec.unroll and spec.dtype == "float32":
-        gathered = _in_strips(gathered)
-    return unstack(gathered) if spec.unroll else gathered
+    return spec.tuning.for_decoding(unstack(gathered) if spec.unroll else gathered)
 
 
 @functools.partial(jax.jit, static_argnums=0, donate_argnums=2)

@@ -1,53 +1,20 @@
-"""Makes an environment from the config, and holds it to the contract."""
+"""Holds an environment to the contract."""
 
 import dataclasses
-import functools
 import hashlib
-import inspect
-import json
 import math
 import numbers
 import re
-from collections.abc import Callable
 from typing import Any
 
-import gymnasium
-
-from uniopsd.config import EnvConfig
+from uniopsd.config import Config, EnvConfig
 from uniopsd.errors import UserError
-from uniopsd.imports import import_from_here
+from uniopsd.rollout.registry import constructor, point_out_ignored
 
 HELD_OUT = "held_out"  # the split that `env.held_out` takes from the training tasks
 
-_CONTRACT = "See docs/extending.md."
+_CONTRACT = "See docs/how-to/environments.md."
 _FREE_TEXT = re.compile("<your [^<>]+>")  # as in WebShop's search[<your query>]
-
-
-@functools.cache
-def _constructor(config: EnvConfig) -> Callable[[], gymnasium.Env]:
-    import_from_here()
-    module, _, name = config.id.rpartition(":")
-    try:
-        __import__(module or "gymnasium")
-        spec = gymnasium.spec(name)
-        entry = spec.entry_point
-        creator = (
-            gymnasium.envs.registration.load_env_creator(entry) if isinstance(entry, str) else entry
-        )
-    except (ImportError, gymnasium.error.Error) as error:
-        raise UserError(
-            f"Cannot find the environment '{config.id}' ({error}). env.id is 'module:Name-v0', "
-            "where importing the module calls gymnasium.register."
-        ) from None
-    signature = inspect.signature(creator)  # type: ignore[arg-type]
-    arguments = {k: v for k, v in dataclasses.asdict(config).items() if k in signature.parameters}
-    arguments = {k: v for k, v in arguments.items() if k not in ("id", "options", "held_out")}
-    arguments |= json.loads(config.options)
-    try:
-        signature.bind(**spec.kwargs | arguments)
-    except TypeError as error:
-        raise UserError(f"Cannot make '{config.id}': {error}. Mend env.options.") from None
-    return functools.partial(gymnasium.make, spec, disable_env_checker=True, **arguments)
 
 
 def _lot(task: str) -> bytes:
@@ -77,7 +44,7 @@ class Environment:
 
     def __init__(self, config: EnvConfig, constrain: bool = False) -> None:
         self.config, self.constrain = config, constrain
-        self.env, self.turns = _constructor(config)(), 0
+        self.env, self.turns = constructor(config)(), 0
 
     def _broken(self, problem: str) -> UserError:
         return UserError(f"The environment '{self.config.id}' {problem}. {_CONTRACT}")
@@ -159,6 +126,12 @@ class Environment:
             raise self._broken(f"leaves {', '.join(missing)} out of the info from {method}()")
         given = {key: kind(info[key]) for key, kind in _INFO.items() if info.get(key) is not None}
         return Step(prompt, **given)
+
+
+def open_environment(config: Config, constrain: bool = False) -> Environment:
+    """A command's own instance. The pool's are made without a word."""
+    point_out_ignored(config.env)
+    return Environment(config.env, constrain and config.rollout.constrain)
 
 
 _INFO: dict[str, Any] = {

@@ -1,4 +1,4 @@
-"""Plays episodes: the sampler decodes some while the environments step others."""
+"""From tasks to rows: the sampler decodes some episodes while the environments step others."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -6,11 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from uniopsd.config import Config
 from uniopsd.progress import Job
-from uniopsd.records import Episode, Turn
+from uniopsd.records import Episode, Row, Turn
+from uniopsd.rollout.anchors import group_anchors
 from uniopsd.rollout.chat import Chat
 from uniopsd.rollout.constraint import Choices, choices_among
 from uniopsd.rollout.environment import Step
+from uniopsd.rollout.policy import Policy
 from uniopsd.rollout.pool import Pool
 from uniopsd.rollout.request import Request
 from uniopsd.rollout.sampler import Sampler
@@ -59,17 +62,22 @@ class _Asked(NamedTuple):
 
 
 def play_episodes(
-    sampler: Sampler, pool: Pool, episodes: Sequence[Episode], job: Job, decorate: Decorate = str
+    policy: Policy,
+    sampler: Sampler,
+    pool: Pool,
+    episodes: Sequence[Episode],
+    decorate: Decorate,
+    job: Job,
 ) -> None:
     """Fills in the turns of `episodes`. Step counts alone decide what is batched together."""
-    chat, asked = sampler.policy.chat, {}
-    turns = sampler.policy.config.env.max_turns  # An episode counts as 1 of the job, however short.
+    chat, asked = policy.chat, {}
+    turns = policy.config.env.max_turns  # An episode counts as 1 of the job, however short.
     by_group = itertools.groupby(enumerate(episodes), lambda item: item[1].group)
     for group, (_, members) in enumerate(by_group):
         for index, episode in members:
             pool.start(index, episode.task, group, episode.opening)
 
-    while pool.busy or sampler.busy:
+    while pool.busy or sampler.load:
         pool.check_stop()
         pool.send()
         sampler.start_burst()
@@ -89,3 +97,28 @@ def play_episodes(
             episodes[question.episode].turns.append(turn := question.answered(request, chat))
             pool.respond(question.episode, turn.response)
             job.advance(1 / turns)
+
+
+def _returns_to_go(episode: Episode, gamma: float) -> list[float]:
+    rewards = (turn.reward for turn in reversed(episode.turns))
+    return list(itertools.accumulate(rewards, lambda later, now: now + gamma * later))[::-1]
+
+
+def rows_of(episodes: Sequence[Episode], config: Config) -> list[Row]:
+    """In the order task, episode, turn. Similar anchors become equal.
+
+    A penalty comes after discounting, and stays on its own row.
+    """
+    rows = []
+    for _, members in itertools.groupby(episodes, lambda episode: episode.group):
+        group = list(members)
+        texts = [turn.anchor for episode in group for turn in episode.turns]
+        founders = iter(group_anchors(texts, config.env.anchor_similarity))
+        for episode in group:
+            total = episode.total_reward
+            for index, to_go in enumerate(_returns_to_go(episode, config.credit.gamma)):
+                penalty = 0.0 if episode.turns[index].valid else config.credit.invalid_penalty
+                rows.append(
+                    Row(episode, index, texts[next(founders)], total - penalty, to_go - penalty)
+                )
+    return rows

@@ -2,20 +2,16 @@
 
 import dataclasses
 import functools
+from pathlib import Path
 
 from uniopsd.config import Config
-from uniopsd.model.packing import Layout
+from uniopsd.errors import UserError
+from uniopsd.model.hub import source
+from uniopsd.model.packing import Layout, batch_layout
 from uniopsd.model.spec import ModelSpec
-from uniopsd.model.tuning import Tuning, tuning_for
-from uniopsd.rollout.chat import Chat, Limits
+from uniopsd.rollout.chat import Chat, token_limits
 
 _FINEST_STEP = 256  # tokens between prefill shapes; less would not repay its compilation
-
-
-def batch_layout(config: Config, spec: ModelSpec, limits: Limits) -> Layout:
-    batch, fused = config.batch, spec.attention != "xla"
-    tokens, sizes, _ = tuning_for(config, spec)
-    return Layout(tokens, batch.lane_tokens, sizes, sum(limits), batch.share_prefixes, fused)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,13 +22,13 @@ class Policy:
     spec: ModelSpec
     chat: Chat
 
-    @functools.cached_property
-    def tuning(self) -> Tuning:
-        return tuning_for(self.config, self.spec)
+    @property
+    def burst(self) -> int:
+        return self.config.rollout.burst or self.spec.tuning.burst
 
     @functools.cached_property
     def layout(self) -> Layout:
-        return batch_layout(self.config, self.spec, self.chat.limits)
+        return batch_layout(self.config, self.spec, sum(self.chat.limits))
 
     @property
     def prefill_layout(self) -> Layout:
@@ -40,3 +36,19 @@ class Policy:
         layout = self.layout
         finer = min(layout.sizes**2, min(layout.lane_tokens, layout.tokens) // _FINEST_STEP)
         return dataclasses.replace(layout, sizes=max(layout.sizes, finer))
+
+
+def open_policy(config: Config, spec: ModelSpec, folder: Path) -> Policy:
+    """Adds the tokenizer that lies in `folder`."""
+    tokenizer, architecture = source.load_tokenizer(folder), spec.architecture
+    # Neither may change what the model sees.
+    tokenizer.backend_tokenizer.no_truncation()
+    tokenizer.backend_tokenizer.no_padding()
+    if len(tokenizer) > architecture.vocab:
+        raise UserError(
+            f"The tokenizer in {folder} has {len(tokenizer)} tokens and the model only "
+            f"{architecture.vocab}. Use the tokenizer that belongs to the model."
+        )
+    limits = token_limits(config, architecture.positions)
+    chat = Chat(tokenizer, source.end_tokens(folder, tokenizer), limits)
+    return Policy(config, dataclasses.replace(spec, real_tokens=len(tokenizer)), chat)

@@ -44,7 +44,7 @@ class _Worker:
     def __init__(self, config: Config) -> None:
         self.timeout = config.rollout.timeout
         self.channel, theirs = socket.socketpair()
-        settings = dataclasses.asdict(config.env), config.rollout.constrain
+        settings = config.env.values(), config.rollout.constrain
         arguments = theirs.fileno(), os.getpid(), json.dumps(settings)
         with theirs:
             self.process = subprocess.Popen(

@@ -50,3 +50,6 @@ class Request:
     def _take_forced(self) -> None:
         while self.trie and len(self.trie) == 1:
             self._take(next(iter(self.trie)), 0.0)
+
+
+Seats = list[dict[int, Request]]  # for each replica, requests by their slot

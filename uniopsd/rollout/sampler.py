@@ -6,14 +6,18 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax.sharding import NamedSharding
 
-from uniopsd.model.spec import ModelSpec, Weights
-from uniopsd.model.streams import launch
-from uniopsd.rollout.decoding import take_snapshot
+from uniopsd.model.kv_cache import abstract_cache, grown_cache
+from uniopsd.model.packing import Batch, pack_rows
+from uniopsd.model.sharding import put
+from uniopsd.model.spec import ModelSpec
+from uniopsd.records import Weights
+from uniopsd.rollout.decoding import Progress, decode, decode_choices, prefill, take_snapshot
+from uniopsd.rollout.offers import Offer, next_offer
 from uniopsd.rollout.policy import Policy
-from uniopsd.rollout.request import Request
-from uniopsd.rollout.stream import Stream
+from uniopsd.rollout.request import Request, Seats
 
 
 def _on_this_host(spec: ModelSpec, snapshot: Weights) -> tuple[ModelSpec, Weights]:
@@ -37,41 +41,146 @@ def slots_for(most: int, requests: int, replicas: int) -> int:
 
 
 class Sampler:
-    """Samples from a frozen copy of the weights. Every host must make one at the same time."""
+    """A KV cache, and the requests that are decoded in it together."""
 
-    def __init__(self, policy: Policy, weights: Weights, requests: int, temperature: float) -> None:
-        spec, snapshot = _on_this_host(policy.spec, take_snapshot(policy.spec, weights))
-        slots = -(-slots_for(policy.config.rollout.slots, requests, spec.replicas) // spec.streams)
-        self.policy, self.room = policy, slots * spec.replicas
-        self.streams = [
-            Stream(policy, spec, snapshot, slots, temperature) for _ in range(spec.streams)
-        ]
-        self.waiting: collections.deque[Request] = collections.deque()
+    def __init__(
+        self, policy: Policy, spec: ModelSpec, snapshot: Weights, slots: int, temperature: float
+    ) -> None:
+        self.policy, self.spec, self.snapshot, self.slots = policy, spec, snapshot, slots
+        self.temperature, limits = temperature, policy.chat.limits
+        self._largest = abstract_cache(spec, slots, limits.prompt + limits.response)
+        self.cache: Any = None
+        self.running: Seats = [{} for _ in range(spec.replicas)]
+        self.room, self.waiting = slots * spec.replicas, collections.deque[Request]()
         self._forced: list[Request] = []  # left no choice at all, and so never seen by the model
-        self._turn = 0  # Streams take turns, whichever is ready first, so that reruns agree.
+        self._decoding: Any = None
+        self._choosing: tuple[Offer, jax.Array] | None = None
+        self._steps = 0  # since the last admission
 
     @property
-    def busy(self) -> bool:
-        return bool(self.waiting) or any(stream.load for stream in self.streams)
+    def load(self) -> int:
+        return len(self.waiting) + len(self._forced) + self._busy_slots
 
-    def start_burst(self) -> None:
-        """Admits waiting requests and starts decoding, without waiting for the devices."""
+    @property
+    def _busy_slots(self) -> int:
+        return sum(map(len, self.running))
+
+    def _admit(self) -> list[Request]:
         self._forced = [request for request in self.waiting if request.trie == {}]
         for request in self._forced:
             self.waiting.remove(request)
-        stream, requests = self.streams[self._turn], sum(x.load for x in self.streams)
-        share = min(-(-(requests + len(self.waiting)) // len(self.streams)), self.room)
-        count = min(share - stream.load, len(self.waiting)) * stream.admits
-        launch(self._turn, stream.start_burst, [self.waiting.popleft() for _ in range(count)])
+        # Constrained requests go a step at a time, and a prefill after each would be wasteful.
+        if self._busy_slots and self._steps < self.policy.burst:
+            return []
+        count = min(self.room - self._busy_slots, len(self.waiting))
+        return [self.waiting.popleft() for _ in range(count)]
+
+    def start_burst(self) -> None:
+        """Admits waiting requests and starts decoding, without waiting for the devices."""
+        if admitted := self._admit():
+            longest = max(len(request.prompt_ids) + request.limit for request in admitted)
+            self.cache = grown_cache(self.spec, self.cache, self._largest, longest)
+            self._prefill(admitted)
+            self._steps = 0
+        if any(free := self._seats(constrained=False)):
+            self._decoding = free, self._decode(free)
+            self._steps += self.policy.burst
+        if any(constrained := self._seats(constrained=True)):
+            offer = next_offer(constrained, coarse=self.policy.layout.sizes <= 2)
+            inputs = put((offer.unread, offer.options), self.spec.mesh)
+            self.cache, logits = decode_choices(self.spec, self.snapshot, self.cache, *inputs)
+            self._choosing, self._steps = (offer, logits), self._steps + 1
 
     def finish_burst(self) -> list[Request]:
-        """Waits for the oldest burst, and returns the requests that it ended."""
-        self._turn = (self._turn + 1) % len(self.streams)
-        return self._forced + self.streams[self._turn].finish_burst()
+        """Waits for the devices, and gives up the requests that have ended."""
+        if self._decoding:
+            seats, outputs = self._decoding
+            for requests, tokens, logprobs in zip(seats, *jax.device_get(outputs), strict=True):
+                for request, new, values in zip(requests.values(), tokens, logprobs, strict=False):
+                    request.tokens += new[new >= 0].tolist()
+                    request.logprobs += values[new >= 0].tolist()
+        if self._choosing:
+            asked, logits = self._choosing[0].asked, np.asarray(self._choosing[1])
+            for request, replica, options in asked:
+                request.choose(logits[replica, options], self.temperature)
+        forced, self._forced, self._decoding, self._choosing = self._forced, [], None, None
+        return forced + [
+            running.pop(slot)
+            for running in self.running
+            for slot in [slot for slot, request in running.items() if self._has_ended(request)]
+        ]
 
-    def complete(self, requests: Sequence[Request]) -> None:
-        """Samples all of `requests` to their ends."""
-        self.waiting.extend(requests)
-        while self.busy:
-            self.start_burst()
-            self.finish_burst()
+    def _has_ended(self, request: Request) -> bool:
+        if request.trie is not None:
+            return not request.trie
+        at_limit = len(request.tokens) >= request.limit
+        return at_limit or request.tokens[-1] in self.policy.chat.end_tokens
+
+    def _seats(self, constrained: bool) -> Seats:
+        return [
+            {slot: x for slot, x in running.items() if (x.trie is not None) == constrained}
+            for running in self.running
+        ]
+
+    def _decode(self, seats: Seats) -> Any:
+        """Starts a burst of the unconstrained requests."""
+        step = -(-self.slots // self.policy.layout.sizes)
+        count = min(-(-max(map(len, seats)) // step) * step, self.slots)
+        table = np.zeros((len(seats), count, 5), np.int32)
+        keys = np.zeros((len(seats), count, 2), np.uint32)
+        for replica, running in enumerate(seats):
+            for i, (slot, request) in enumerate(running.items()):
+                produced, newest = len(request.tokens), (request.tokens or request.prompt_ids)[-1]
+                length = len(request.prompt_ids) + produced
+                table[replica, i] = slot, newest, length, produced, request.limit
+                keys[replica, i] = request.key
+        progress = put(Progress._make([*np.moveaxis(table, -1, 0), keys]), self.spec.mesh)
+        static = self.spec, self.policy.burst, self.policy.chat.end_tokens
+        self.cache, *outputs = decode(
+            *static, self.snapshot, self.cache, progress, np.float32(self.temperature)
+        )
+        return outputs
+
+    def _prefill(self, admitted: Sequence[Request]) -> None:
+        free = [[s for s in range(self.slots) if s not in running] for running in self.running]
+        seats: list[tuple[int, int]] = []
+        prompts = [request.ids for request in admitted]
+        for request, prompt in zip(admitted, prompts, strict=True):
+            replica = max(range(len(free)), key=lambda i: len(free[i]))
+            seats.append((replica, slot := free[replica].pop()))
+            self.running[replica][slot], request.cached = request, len(prompt) - 1
+        responses = [np.zeros(0, np.int32)] * len(prompts)
+        replicas = [replica for replica, _ in seats]
+        layout = self.policy.prefill_layout
+        for batch in pack_rows(prompts, responses, layout, len(free), replicas):
+            inputs = put((batch.pack, *self._destinations(batch, seats)), self.spec.mesh)
+            self.cache = prefill(self.spec, self.snapshot, self.cache, *inputs)
+
+    def _destinations(self, batch: Batch, seats: Sequence[tuple[int, int]]) -> tuple[Any, Any]:
+        """The slots that a pack fills, and where in its replica's lanes each token of theirs is."""
+        replicas, (lanes, width) = len(self.running), batch.pack.tokens.shape
+        slots = np.full((replicas, self.slots), -1, np.int32)
+        sources = np.zeros((replicas, self.slots, self.cache.capacity), np.int32)
+        filled = [0] * replicas
+        for place in batch.places:
+            replica, slot = seats[place.row]
+            slots[replica, filled[replica]] = slot
+            start = place.lane % (lanes // replicas) * width
+            sources[replica, filled[replica], : len(place.path)] = start + place.path
+            filled[replica] += 1
+        return slots, sources
+
+
+def new_sampler(policy: Policy, weights: Weights, requests: int, temperature: float) -> Sampler:
+    """Samples from a frozen copy of the weights. Every host must make one at the same time."""
+    spec, snapshot = _on_this_host(policy.spec, take_snapshot(policy.spec, weights))
+    slots = slots_for(policy.config.rollout.slots, requests, spec.replicas)
+    return spec.tuning.sampler(lambda x: Sampler(policy, spec, snapshot, x, temperature), slots)
+
+
+def complete(sampler: Sampler, requests: Sequence[Request]) -> None:
+    """Samples all of `requests` to their ends."""
+    sampler.waiting.extend(requests)
+    while sampler.load:
+        sampler.start_burst()
+        sampler.finish_burst()

@@ -1,0 +1,17 @@
+"""WebShop's keys under `env.`."""
+
+from uniopsd.config import environment_settings, setting
+
+
+@environment_settings("WebShop-v0")
+class WebShopSettings:
+    goals: str = setting("synthetic", "Goals", choices=("synthetic", "human"), shared=True)
+    catalogue: str = setting(
+        "small", "1,000 products, or 1.18 million", choices=("small", "full"), shared=True
+    )
+    title_nouns: str = setting(
+        "auto",
+        "What finds a title's nouns; `auto` is spaCy where its model is installed",
+        choices=("auto", "spacy", "words"),
+        shared=True,
+    )

@@ -1,0 +1,1 @@
+"""The machine: its devices, hosts, signals and memory, and tuning for a CPU."""

@@ -1,0 +1,69 @@
+"""A quick count of the memory that a run must have. `plan` gives the compiler's full account."""
+
+from pathlib import Path
+
+import jax.numpy as jnp
+import psutil
+
+from uniopsd.config import Config
+from uniopsd.errors import UserError
+from uniopsd.model.sharding import TENSOR
+from uniopsd.model.spec import ModelSpec
+
+GPU_SHARE = 0.92  # of a GPU's memory goes to JAX; the rest is for CUDA and NCCL
+_INTERPRETER_BYTES = 10**9  # Python, the libraries and the compiler
+
+
+def host_memory() -> int:
+    """This machine's bytes, or its container's."""
+    total = psutil.virtual_memory().total
+    for file in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        if Path(file).exists() and (text := Path(file).read_text().strip()).isdigit():
+            total = min(total, int(text))
+    return total
+
+
+def device_memory(spec: ModelSpec) -> int:
+    """Bytes per device. Devices simulated on a CPU share their host's memory."""
+    devices = spec.mesh.local_devices
+    if limit := (devices[0].memory_stats() or {}).get("bytes_limit"):
+        return limit
+    return host_memory() // len(devices)
+
+
+def weight_bytes(spec: ModelSpec, training: bool) -> int:
+    """Bytes per device in copies of the weights, in the phase that holds most."""
+    frozen = spec.architecture.parameters * jnp.dtype(spec.dtype).itemsize
+    trained = 4 * spec.trained_parameters
+    devices, snapshot = spec.mesh.size, frozen // spec.mesh.shape[TENSOR]
+    if not training:
+        return (trained + frozen * bool(spec.lora_rank)) // devices + snapshot
+    # Weights, two moments and the reference stay; then comes the snapshot, or the gradient sums.
+    return (3 * trained + frozen) // devices + max(
+        snapshot, spec.tuning.at_once * trained // devices
+    )
+
+
+def activation_bytes(spec: ModelSpec, tokens: int) -> int:
+    """Roughly what backward passes over `tokens` keep per device without rematerialisation."""
+    model = spec.architecture
+    per_layer = 8 * model.width + 2 * model.mlp_width // spec.mesh.shape[TENSOR]
+    return spec.tuning.at_once * tokens * model.layers * per_layer * jnp.dtype(spec.dtype).itemsize
+
+
+def expected_bytes(config: Config, spec: ModelSpec) -> int:
+    """A rough peak per device in training, with the interpreter's share on a CPU."""
+    activations = activation_bytes(spec, config.batch.tokens or spec.tuning.tokens)
+    kept = activations // spec.architecture.layers * 2 if spec.remat else activations
+    return weight_bytes(spec, training=True) + kept + _INTERPRETER_BYTES * (spec.platform == "cpu")
+
+
+def check_memory(spec: ModelSpec, name: str, training: bool) -> None:
+    needed, available = weight_bytes(spec, training), device_memory(spec)
+    if needed > available:
+        raise UserError(
+            f"{name} needs at least {needed / 1e9:.0f} GB of memory per device, and this machine "
+            f"has {available / 1e9:.0f} GB on each of {spec.mesh.size}. Use more devices, a "
+            "smaller model.name or model.lora_rank=16, or try --config=quickstart. `uniopsd plan` "
+            "tells what fits on which hardware."
+        )

@@ -1,0 +1,197 @@
+"""The trainer's settings, each with its default, its limits and its documentation.
+
+Config files edit the `ConfigDict` from `default_config`; the code reads the checked, frozen
+`Config` that `freeze` makes of it. The defaults are the paper's for ALFWorld with Qwen2.5-3B.
+"""
+
+from uniopsd.config.declaring import section, setting
+from uniopsd.config.environments import EnvConfig
+
+
+@section
+class ModelConfig:
+    name: str = setting("Qwen/Qwen2.5-3B-Instruct", "Hub id, folder, or `builtin:household`")
+    dtype: str = setting(
+        "auto",
+        "Compute type; `auto` is bfloat16 on accelerators. Master weights are always float32",
+        choices=("auto", "float32", "bfloat16"),
+    )
+    attention: str = setting(
+        "auto",
+        "Attention kernel; `auto` is Pallas on GPU, splash on TPU and XLA elsewhere",
+        choices=("auto", "xla", "pallas", "splash"),
+        free=True,
+    )
+    remat: str = setting(
+        "auto",
+        "Recompute layers in the backward pass; `auto` does so where activations would be large",
+        choices=("auto", "always", "never"),
+        free=True,
+    )
+    layers: str = setting(
+        "auto",
+        "Loop over layers; `auto` unrolls a shallow model on CPU and scans any other",
+        choices=("auto", "scan", "unroll"),
+        free=True,
+    )
+    lora_rank: int = setting(0, "Rank of the LoRA adapter; 0 trains all weights")
+    lora_alpha: float = setting(32.0, "The adapter is scaled by alpha / rank", above=0)
+
+
+@section
+class RolloutConfig:
+    tasks: int = setting(16, "Tasks per update", least=1)
+    group_size: int = setting(8, "Episodes per task", least=1)
+    temperature: float = setting(1.0, "Temperature for sampling and scoring", above=0)
+    max_prompt_tokens: int = setting(2048, "Longer prompts are shortened", least=8)
+    max_response_tokens: int = setting(512, "Longer responses are cut off", least=1)
+    constrain: bool = setting(False, "Sample only responses that hold an admissible action")
+    slots: int = setting(64, "Most responses decoded at once per replica", least=1, free=True)
+    burst: int = setting(0, "Decode steps between admissions; 0 chooses", free=True)
+    workers: int = setting(8, "Most environment processes per host; 0 for in-process", free=True)
+    timeout: float = setting(900.0, "Seconds until a worker counts as hung", above=0, free=True)
+
+
+@section
+class TeacherConfig:
+    max_prefix_tokens: int = setting(2048, "A longer prefix loses its middle", least=8)
+    skills: str = setting("alfworld", "Skill bank: a folder, or a shipped bank's name")
+    all_skills: bool = setting(False, "Give every skill, not only the task's")
+    refresh_every: int = setting(10, "StepOPSD: updates between teacher snapshots", least=1)
+    span_tag: str = setting("action", "StepOPSD: tag of the shaped span; empty for the whole turn")
+
+
+@section
+class CreditConfig:
+    gamma: float = setting(1.0, "γ, the discount of step returns", above=0, most=1)
+    invalid_penalty: float = setting(0.1, "Taken from both returns of an invalid turn")
+    mode: str = setting(
+        "mean_norm",
+        "`mean_std_norm` also divides outcome credit by its group's deviation",
+        choices=("mean_norm", "mean_std_norm"),
+    )
+    omega: float = setting(1.0, "ω, the weight of step credit")
+    u: float = setting(0.5, "u, the controller's sensitivity", above=0, most=1)
+    beta: float = setting(0.9, "β, the decay of the correlation's average", below=1)
+    kappa: float = setting(2.33, "κ, the correlation's shrinkage")
+    rho_0: float = setting(0.25, "ρ₀, the correlation that `frozen_rho` assumes", most=1)
+    fusion: bool = setting(True, "False sets every outcome weight c to 1")
+    lambda_0: float = setting(0.5, "λ₀, the initial token modulation", most=1)
+    decay_updates: int = setting(100, "T_decay, the update at which modulation ends", least=1)
+    epsilon_w: float = setting(0.2, "ε_w, the clipping radius of token weights", below=1)
+    epsilon: float = setting(1e-6, "ε, the stability constant", above=0)
+    eta: float = setting(1e-6, "η, the endpoint margin", above=0, below=1)
+    span_lambda_0: float = setting(0.05, "StepOPSD: initial strength", most=1)
+    span_decay_updates: int = setting(50, "StepOPSD: update at which shaping ends", least=1)
+    span_alpha: float = setting(0.2, "StepOPSD: clipping radius of token weights", below=1)
+    span_budget: float = setting(2.0, "StepOPSD: most that a span is scaled up or down", least=1)
+
+
+@section
+class LossConfig:
+    clip: float = setting(0.2, "ε_PPO, the clipping radius of the policy ratio")
+    dual_clip: float = setting(3.0, "Floor of the surrogate, in negative advantages", above=1)
+    kl: float = setting(0.01, "Weight of the KL to the starting policy")
+    entropy: float = setting(0.001, "Weight of the entropy bonus")
+    gated: float = setting(0.01, "SDAR, OPSD, GRPO+OPSD: weight of the auxiliary loss")
+    gate_beta: float = setting(5.0, "SDAR, OPSD: sharpness of the gate")
+    skill_sd: float = setting(0.001, "Skill-SD: weight of the auxiliary loss")
+
+
+@section
+class OptimConfig:
+    learning_rate: float = setting(1e-6, "AdamW's rate")
+    warmup_updates: int = setting(0, "Updates over which the rate rises from 0")
+    minibatch_rows: int = setting(256, "Rows per optimiser step", least=1)
+    beta1: float = setting(0.9, "Decay of the first moment", below=1)
+    beta2: float = setting(0.999, "Decay of the second moment", below=1)
+    epsilon: float = setting(1e-8, "AdamW's stability constant", above=0)
+    weight_decay: float = setting(0.01, "Decay of all trained weights")
+    max_grad_norm: float = setting(1.0, "The gradient's norm is clipped to this", above=0)
+    max_skipped: int = setting(5, "Non-finite steps in a row that stop a run", least=1, free=True)
+
+
+@section
+class BatchConfig:
+    tokens: int = setting(0, "Tokens per replica in one forward pass; 0 chooses", free=True)
+    lane_tokens: int = setting(
+        4096, "Width of a packed sequence, doubled until a row fits", least=8, free=True
+    )
+    sizes: int = setting(0, "Shapes compiled for part-filled batches; 0 chooses", free=True)
+    streams: int = setting(0, "Batches that a single CPU device runs at once; 0 chooses", free=True)
+    head_tokens: int = setting(256, "Positions whose logits exist at once", least=1, free=True)
+    share_prefixes: bool = setting(True, "Compute a prefix that rows share once", free=True)
+
+
+@section
+class EvalConfig:
+    every: int = setting(5, "Updates between evaluations; 0 for never", free=True)
+    split: str = setting("valid_seen", "Split to evaluate on")
+    final_split: str = setting(
+        "", "A second split, played whole at the first and the last update alone", free=True
+    )
+    episodes: int = setting(128, "Fixed tasks to play; 0 for the whole split")
+    temperature: float = setting(0.4, "Sampling temperature; 0 is greedy")
+    seed: int = setting(1000, "Chooses and samples the episodes, alike in all runs", below=2**32)
+
+
+@section
+class CheckpointConfig:
+    every: int = setting(15, "Updates between checkpoints; 0 for the last alone", free=True)
+    keep: int = setting(2, "Newest checkpoints kept, beside step 0 and best", least=1, free=True)
+    dir: str = setting("", "Folder or `gs://` path; empty for the run's `checkpoints/`")
+
+
+@section
+class LogConfig:
+    rows_every: int = setting(15, "Updates between files of rows; 0 for never", free=True)
+    profile_update: int = setting(0, "Write a profiler trace of this update; 0 for none", free=True)
+    plot: bool = setting(False, "End with a plot of the curve and what to try next", free=True)
+
+
+@section
+class MeshConfig:
+    fsdp: int = setting(0, "Devices that share weights and rows; 0 for all that remain", free=True)
+    tensor: int = setting(1, "Devices that share each matrix product", least=1, free=True)
+    distributed: bool = setting(False, "Join the hosts that Slurm or a TPU pod names", free=True)
+    coordinator: str = setting("", "Or join by hand: the first host's `address:port`", free=True)
+    hosts: int = setting(1, "With `coordinator`: the number of hosts", least=1, free=True)
+    host: int = setting(0, "With `coordinator`: this host's number, from 0", free=True)
+    timeout: int = setting(100, "Seconds until a silent host counts as lost", least=1, free=True)
+
+
+@section
+class ImitateConfig:
+    first: bool = setting(False, "`train` begins with this warm start; no key here is then free")
+    episodes: int = setting(4000, "Tasks that the expert plays", least=1, free=True)
+    hindsight_share: float = setting(
+        0.5, "Share of won tasks shown again with a hindsight prefix", most=1, free=True
+    )
+    steps: int = setting(1000, "Optimiser steps", least=1, free=True)
+    rows: int = setting(64, "Rows per step", least=1, free=True)
+    learning_rate: float = setting(1e-5, "Peak rate of a cosine schedule", free=True)
+    scratch_layers: int = setting(
+        0, "Layers of a new Qwen2 model and tokenizer; 0 starts from `model.name`", free=True
+    )
+    scratch_width: int = setting(64, "The new model's width", least=16, free=True)
+    scratch_vocab: int = setting(1024, "Most tokens in the new tokenizer", least=300, free=True)
+
+
+@section
+class Config:
+    method: str = setting("uniopsd", "A method's name, or `module:attribute` for your own")
+    seed: int = setting(0, "Seed of task order, sampling and new weights", below=2**32)
+    num_updates: int = setting(150, "Updates to train for", free=True)
+    model: ModelConfig = ModelConfig()
+    env: EnvConfig = EnvConfig()
+    rollout: RolloutConfig = RolloutConfig()
+    teacher: TeacherConfig = TeacherConfig()
+    credit: CreditConfig = CreditConfig()
+    loss: LossConfig = LossConfig()
+    optim: OptimConfig = OptimConfig()
+    batch: BatchConfig = BatchConfig()
+    eval: EvalConfig = EvalConfig()
+    checkpoint: CheckpointConfig = CheckpointConfig()
+    log: LogConfig = LogConfig()
+    mesh: MeshConfig = MeshConfig()
+    imitate: ImitateConfig = ImitateConfig()

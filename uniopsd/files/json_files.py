@@ -1,0 +1,148 @@
+"""Reads a JSON document, or streams records from JSON Lines or a JSON array."""
+
+import json
+import re
+from collections.abc import Iterator
+from typing import IO, Any
+
+from uniopsd.errors import UserError
+from uniopsd.files.fields import Record, as_record
+from uniopsd.files.paths import PathLike
+from uniopsd.files.text import CHUNK_CHARS, check_encoding, open_text, read_text
+
+MAX_RECORD_CHARS = 2**26
+MAX_NESTING = 100
+
+_BLANK = re.compile(r"[\s\ufeff]*")
+
+
+def _too_deep(value: Any, text: str) -> bool:
+    """Whether `value`, which was read from `text`, is nested beyond the limit."""
+    if text.count("[") + text.count("{") <= MAX_NESTING:
+        return False
+    level = [value]
+    for _ in range(MAX_NESTING + 1):
+        level = [item for item in level if type(item) in (dict, list)]
+        if not level:
+            return False
+        level = [x for item in level for x in (item.values() if isinstance(item, dict) else item)]
+    return True
+
+
+def _decode(text: str, start: int, path: PathLike, line: int) -> tuple[Any, int]:
+    """The JSON value at `start`, which lies on `line`, and its end."""
+    try:
+        value, end = _DECODER.raw_decode(text, start)
+        if not _too_deep(value, text[start:end]):
+            return value, end
+    except json.JSONDecodeError as error:
+        line += text.count("\n", start, min(error.pos, len(text.rstrip())))
+        raise _BadJson(
+            f"{path}, line {line}: not valid JSON ({error.msg.removesuffix(' at')}). "
+            "Mend or remove the line: it may be cut off, or hold a comment or a spare comma."
+        ) from None
+    except ValueError:
+        raise UserError(f"{path}, line {line}: a number is absurdly long. Mend it.") from None
+    except RecursionError:
+        pass
+    raise UserError(f"{path}, line {line}: nested over {MAX_NESTING} levels deep. Flatten it.")
+
+
+class _BadJson(UserError):
+    """Invalid JSON, which in a stream may only mean that more must be read."""
+
+
+_DECODER = json.JSONDecoder()
+
+
+def _skip_blank(text: str, position: int) -> int:
+    return _BLANK.match(text, position).end()  # type: ignore[union-attr]
+
+
+def _decode_all(text: str, path: PathLike, line: int) -> Any:
+    start = _skip_blank(text, 0)
+    value, end = _decode(text, start, path, line + text.count("\n", 0, start))
+    if (end := _skip_blank(text, end)) < len(text):
+        line += text.count("\n", 0, end)
+        raise UserError(f"{path}, line {line}: text follows the JSON value. Remove it.")
+    return value
+
+
+def read_json(path: PathLike) -> Any:
+    """A file that holds one JSON value."""
+    text = read_text(path)
+    if _skip_blank(text, 0) == len(text):
+        raise UserError(f"{path} is empty, and should hold JSON. Copy it again.")
+    return _decode_all(text, path, 1)
+
+
+def _oversized(path: PathLike, line: int) -> UserError:
+    return UserError(
+        f"{path}, line {line}: a record is over {MAX_RECORD_CHARS:,} characters. Split it."
+    )
+
+
+def _plain_line(text: str) -> Any:
+    """A shortcut for the usual line, one shallow value and a line end. None for any other."""
+    try:
+        value, end = _DECODER.raw_decode(text)
+    except (ValueError, RecursionError):
+        return None
+    flat = text.find("[") < 0 and text.find("{", 1) < 0
+    return value if text[end:] == "\n" and (flat or not _too_deep(value, text)) else None
+
+
+def _values_by_line(stream: IO[str], text: str, path: PathLike, line: int) -> Iterator[Any]:
+    while text:
+        if len(text) > MAX_RECORD_CHARS:
+            raise _oversized(path, line)
+        check_encoding(text, path, line)
+        if (value := _plain_line(text)) is not None:
+            yield value, line
+        elif _skip_blank(text, 0) < len(text):
+            yield _decode_all(text, path, line), line
+        text, line = stream.readline(MAX_RECORD_CHARS + 1), line + 1
+
+
+def _values_in_stream(stream: IO[str], text: str, path: PathLike, line: int) -> Iterator[Any]:
+    """The items of one array, or a series of indented objects, a piece of the file at a time."""
+    position, open_array, first = 0, False, True
+    while True:
+        start = _skip_blank(text, position)
+        line += text.count("\n", position, start)
+        position, mark = start, text[start : start + 1]
+        if (mark == "[" and first) or (mark in (",", "]") and open_array):
+            position, open_array, first = position + 1, mark != "]", False
+            continue
+        try:
+            value, end = _decode(text, position, path, line)
+        except _BadJson:
+            if len(text) - position > MAX_RECORD_CHARS:
+                raise
+            if more := stream.read(max(CHUNK_CHARS, len(text) - position)):
+                text, position = text[position:] + more, 0
+                continue
+            if mark or open_array:
+                raise
+            return
+        check_encoding(text[position:end], path, line)
+        yield value, line
+        line += text.count("\n", position, end)
+        position, first = end, False
+
+
+def read_records(path: PathLike) -> Iterator[Record]:
+    """Streams the objects of a JSON Lines file or of a JSON array."""
+    name = "standard input" if path == "-" else path
+    with open_text(path) as stream:
+        line, text = 1, stream.readline(CHUNK_CHARS)
+        while text and _skip_blank(text, 0) == len(text):
+            line, text = line + text.count("\n"), stream.readline(CHUNK_CHARS)
+        if text.lstrip().startswith("[") or text.strip() == "{":
+            values = _values_in_stream(stream, text, name, line)
+        else:
+            if not text.endswith("\n"):
+                text += stream.readline(MAX_RECORD_CHARS)
+            values = _values_by_line(stream, text, name, line)
+        for value, line in values:
+            yield as_record(value, f"{name}, line {line}")

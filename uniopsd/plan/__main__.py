@@ -1,0 +1,29 @@
+"""The process that compiles. It reads a JSON request and prints the answer."""
+
+import json
+import logging
+import sys
+
+from uniopsd.config import freeze
+from uniopsd.errors import UserError
+from uniopsd.plan.account import account, set_up
+from uniopsd.plan.hardware import parse_hardware
+from uniopsd.plan.roofline import Lengths
+
+
+def main() -> None:
+    request = json.load(sys.stdin)
+    logging.basicConfig(format="%(message)s")
+    logging.getLogger("uniopsd").setLevel(request["log_level"])
+    try:
+        setup = set_up(freeze(request["config"]), parse_hardware(request["hardware"]))
+        answer = account(setup, request["lengths"] and Lengths(*request["lengths"]))
+    except UserError as error:
+        answer = {"refusal": str(error)}
+    except KeyboardInterrupt:  # The parent got it too, and says so.
+        return
+    print("\n" + json.dumps(answer))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,151 @@
+"""The peak of every phase of an update, and settings that would lower it enough."""
+
+import dataclasses
+import functools
+import logging
+from collections.abc import Iterator
+from typing import Any
+
+from uniopsd.cluster.placement import model_spec
+from uniopsd.config import Config, freeze
+from uniopsd.learn.methods import find_method
+from uniopsd.model.architecture import Architecture, read_architecture
+from uniopsd.model.hub.source import read_model_config
+from uniopsd.model.sharding import TENSOR, make_mesh
+from uniopsd.plan import compiler
+from uniopsd.plan.hardware import Hardware
+from uniopsd.plan.programs import Program, Shapes, programs
+from uniopsd.plan.roofline import Lengths, Roofline
+from uniopsd.rollout.chat import Limits, token_limits
+
+logger = logging.getLogger(__name__)
+
+_LORA_RANK = 16
+_MOST_DOUBLINGS = 3  # of the devices, in search of a count that fits
+
+
+@dataclasses.dataclass(frozen=True)
+class Setup:
+    """A config on some hardware."""
+
+    config: Config
+    hardware: Hardware
+    architecture: Architecture
+    limits: Limits
+
+    @functools.cached_property
+    def usable(self) -> int:
+        return compiler.usable_bytes(self.hardware)
+
+    @functools.cached_property
+    def shapes(self) -> Shapes:
+        config = self.config
+        mesh = make_mesh(config.mesh.fsdp, config.mesh.tensor, compiler.devices(self.hardware))
+        spec = model_spec(config, self.architecture, mesh, self.usable)
+        return Shapes(config, find_method(config.method), spec, self.limits)
+
+    @functools.cached_property
+    def programs(self) -> dict[str, Program]:
+        return programs(self.shapes)
+
+    def resident(self, name: str) -> int:
+        return sum(self.programs[name].resident_bytes.values())
+
+    def step(self, name: str) -> dict[str, Any]:
+        program = self.programs[name]
+        compiled = compiler.analyse(program, self.hardware)
+        peak = self.resident(name) + compiled["working_bytes"]
+        facts = {"phase": program.phase, "peak_bytes": peak}
+        return facts | {"resident_bytes": program.resident_bytes} | compiled
+
+    def with_settings(self, settings: dict[str, Any]) -> "Setup":
+        return dataclasses.replace(self, config=freeze(self.config, settings))
+
+
+def set_up(config: Config, hardware: Hardware) -> Setup:
+    architecture = read_architecture(read_model_config(config.model.name))
+    return Setup(config, hardware, architecture, token_limits(config, architecture.positions))
+
+
+def _overflowing(setup: Setup) -> str | None:
+    """A step that does not fit. Nothing is compiled where resident arrays alone are too much."""
+    names = list(reversed(setup.programs))
+    for name in names:
+        if setup.resident(name) > setup.usable:
+            return name
+    return next((name for name in names if setup.step(name)["peak_bytes"] > setup.usable), None)
+
+
+def _saving(setup: Setup, name: str) -> dict[str, Any]:
+    """The next settings that shrink a step and change no result, if there are any."""
+    shapes, program = setup.shapes, setup.programs[name]
+    cache, spare = program.resident_bytes.get("KV cache", 0), setup.usable - setup.resident(name)
+    if shapes.slots > 1 and cache and spare + cache > 0:
+        return {"rollout.slots": shapes.slots // 2}
+    if program.phase == "rollout":
+        model, tensor = setup.architecture, 2 * shapes.spec.mesh.shape[TENSOR]
+        sizes = model.kv_heads, model.mlp_width, setup.hardware.count
+        return {} if any(x % tensor for x in sizes) else {"mesh.tensor": tensor, "mesh.fsdp": 0}
+    if spare < 0 or name in ("credit", "adamw"):
+        return {}
+    if name == "gradient" and not shapes.spec.remat:
+        return {"model.remat": "always"}
+    if shapes.pack_tokens > shapes.limits.prompt + shapes.limits.response:
+        return {"batch.tokens": max(shapes.pack_tokens // 2, sum(shapes.limits[:2]))}
+    return {}
+
+
+def _fitted(setup: Setup, settings: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """`settings` with as many savings as it takes to fit, if they suffice."""
+    while name := _overflowing(candidate := setup.with_settings(settings)):
+        if not (saving := _saving(candidate, name)):
+            return
+        settings = settings | saving
+    peak = max(candidate.step(name)["peak_bytes"] for name in candidate.programs)
+    yield {"hardware": str(setup.hardware), "settings": settings, "peak_bytes": peak}
+
+
+def remedies(setup: Setup) -> list[dict[str, Any]]:
+    """Savings that change no result, or else LoRA and more devices. Each has been compiled."""
+    logger.info("This does not fit. Looking for settings that do.")
+    if found := list(_fitted(setup, {})):
+        return found
+    if not setup.config.model.lora_rank:
+        found += _fitted(setup, {"model.lora_rank": _LORA_RANK})
+    # More devices on a CPU bring no more memory.
+    for doublings in range(1, 1 + _MOST_DOUBLINGS * (setup.hardware.chip.platform != "cpu")):
+        hardware = dataclasses.replace(setup.hardware, count=setup.hardware.count << doublings)
+        whole_mesh = {"mesh.fsdp": 0} if setup.config.mesh.fsdp else {}
+        if larger := list(_fitted(dataclasses.replace(setup, hardware=hardware), whole_mesh)):
+            return found + larger
+    return found
+
+
+def _estimate(setup: Setup, lengths: Lengths | None) -> dict[str, Any] | None:
+    if not setup.hardware.chip.flops:
+        return None
+    lengths = lengths or Lengths(setup.config.env.max_turns, *setup.limits[:2])
+    seconds = Roofline(setup.shapes, setup.hardware.chip, lengths).seconds()
+    return {"update_seconds": sum(seconds.values()), "seconds": seconds, **lengths._asdict()}
+
+
+def account(setup: Setup, lengths: Lengths | None = None) -> dict[str, Any]:
+    """All that `plan` tells. Bytes are those of one device."""
+    spec, steps = setup.shapes.spec, {name: setup.step(name) for name in setup.programs}
+    phases: dict[str, int] = {}
+    for step in steps.values():
+        phases[step["phase"]] = max(step["peak_bytes"], phases.get(step["phase"], 0))
+    peak = max(phases.values())
+    return {
+        "peak_bytes": peak,
+        "fits": peak <= setup.usable,
+        "usable_bytes": setup.usable,
+        "hardware": str(setup.hardware),
+        "model": setup.config.model.name,
+        "mesh": dict(spec.mesh.shape),
+        "settled": {"dtype": spec.dtype, "attention": spec.attention, "remat": spec.remat},
+        "phases": phases,
+        "steps": steps,
+        "estimate": _estimate(setup, lengths),
+        "remedies": remedies(setup) if peak > setup.usable else [],
+    }

@@ -1,0 +1,92 @@
+"""Compiles a program for devices that are not there, and reads what it would need."""
+
+import logging
+import os
+import re
+from typing import Any
+
+import jax
+from jax.experimental.topologies import get_topology_desc
+
+from uniopsd.cluster import memory
+from uniopsd.plan.collectives import collectives
+from uniopsd.plan.hardware import Chip, Hardware, tpu_slice
+from uniopsd.plan.programs import Program, device_bytes
+from uniopsd.store import plan_cache
+
+logger = logging.getLogger(__name__)
+
+
+def _gpu_target(chip: Chip) -> str:
+    """XLA's `GpuTargetConfigProto`, as text."""
+    name, capability, cores, fpus, clock, shared_memory, l2_cache = chip.gpu
+    return f"""
+        platform_name: "CUDA" device_description_str: "NVIDIA {name}"
+        gpu_device_info {{
+            cuda_compute_capability {{ major: {capability} }}
+            core_count: {cores} fpus_per_core: {fpus} clock_rate_ghz: {clock}
+            threads_per_block_limit: 1024 threads_per_warp: 32 threads_per_core_limit: 2048
+            shared_memory_per_block: 49152 shared_memory_per_core: {shared_memory}
+            shared_memory_per_block_optin: {shared_memory - 1024}
+            block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535
+            registers_per_core_limit: 65536 registers_per_block_limit: 65536
+            device_memory_size: {chip.memory} memory_bandwidth: {chip.bandwidth:.0f}
+            l2_cache_size: {l2_cache}
+        }}"""
+
+
+def devices(hardware: Hardware) -> list[Any]:
+    """Devices to compile for. Only a process with `child_environment` may ask for accelerators."""
+    chip, count = hardware.chip, hardware.count
+    if chip.platform == "cpu":
+        return jax.devices("cpu")[:count]
+    if chip.platform == "tpu":
+        sides = "x".join(map(str, tpu_slice(count)))
+        return get_topology_desc(f"{hardware.name}:{sides}", "tpu").devices[:count]
+    target = {"target_config": _gpu_target(chip), "topology": f"1x1x{count}"}
+    return get_topology_desc(hardware.name, "cuda", **target).devices
+
+
+def usable_bytes(hardware: Hardware) -> int:
+    """What JAX may use of one device."""
+    chip = hardware.chip
+    if chip.platform == "cpu":
+        return memory.host_memory() // hardware.count
+    return int(chip.memory * (memory.GPU_SHARE if chip.platform == "gpu" else 1))
+
+
+def _compile(lowered: Any, arguments: int) -> dict[str, Any]:
+    try:
+        compiled = lowered.compile()
+    except jax.errors.JaxRuntimeError as error:
+        # The TPU's compiler refuses what cannot fit, and tells by how much.
+        if not (
+            used := re.search(r"RESOURCE_EXHAUSTED.*?(?i:hbm)\D*?(\d[\d.]*)([GT])", str(error))
+        ):
+            raise
+        working = int(float(used[1]) * {"G": 2**30, "T": 2**40}[used[2]]) - arguments
+        return {"working_bytes": max(working, 0), "donated_bytes": None, "collectives": None}
+    sizes = compiled.memory_analysis()
+    results = sizes.output_size_in_bytes - sizes.alias_size_in_bytes
+    padding = max(sizes.argument_size_in_bytes - arguments, 0)
+    code = sizes.generated_code_size_in_bytes
+    return {
+        "working_bytes": sizes.temp_size_in_bytes + results + padding + code,
+        "donated_bytes": sizes.alias_size_in_bytes,
+        "collectives": collectives(compiled.as_text()),
+    }
+
+
+def analyse(program: Program, hardware: Hardware) -> dict[str, Any]:
+    """The bytes that a device needs beside the resident ones, those reused, and the collectives.
+
+    Results are kept under a hash of the program's text, so only what has changed compiles again.
+    """
+    lowered = program.function.lower(*program.arguments)
+    flags = [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
+    identity = f"{jax.__version__, hardware, hardware.chip, flags}{lowered.as_text()}"
+    if kept := plan_cache.read(identity):
+        return kept
+    logger.info("Compiling %s for %s", program.function.__name__, hardware)
+    plan_cache.write(identity, result := _compile(lowered, device_bytes(program.arguments)))
+    return result

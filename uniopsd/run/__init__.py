@@ -1,1 +1,0 @@
-"""The commands, and the folders, checkpoints and logs that they keep."""

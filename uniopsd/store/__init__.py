@@ -1,0 +1,1 @@
+"""Everything on disk. `run_folder`, `rows` and `episode_files` load no JAX."""

@@ -1,0 +1,150 @@
+"""The names of a run's files, and how each is read. `journal` writes them."""
+
+import dataclasses
+import json
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+from etils import epath
+
+from uniopsd.config import Config, freeze
+from uniopsd.errors import UserError
+from uniopsd.files import (
+    PathLike,
+    Record,
+    as_record,
+    check_format,
+    locate,
+    read_json,
+    read_text,
+    write_whole,
+)
+
+FORMAT_VERSION = 1
+
+Metrics = dict[str, float]
+
+
+def _versioned(path: Path) -> Record:
+    record = as_record(read_json(path), str(path))
+    check_format(record.data.get("format_version"), FORMAT_VERSION, path)
+    return record
+
+
+def _named(name: str) -> Any:
+    return property(lambda folder: folder.path / name)
+
+
+@dataclasses.dataclass(frozen=True)
+class RunFolder:
+    path: Path
+
+    @classmethod
+    def find(cls, workdir: PathLike) -> "RunFolder":
+        """The run at `workdir`, or one folder above or below it."""
+        if (path := locate(workdir, "metrics.jsonl")) is None:
+            raise UserError(f"There is no run in {workdir}. Give the folder that `train` wrote.")
+        return cls(path)
+
+    config_file = _named("config.json")
+    metrics_file = _named("metrics.jsonl")
+    tensorboard = _named("tensorboard")
+    log = _named("train.log")  # a sweep's record of standard error
+    curve = _named("curve.png")
+    audit_file = _named("audit.json")
+    tokenizer_file = _named("model/tokenizer.json")
+
+    @property
+    def has_model(self) -> bool:
+        return (self.model / "config.json").exists()
+
+    @property
+    def model(self) -> Path:
+        """The starting model's config and tokenizer."""
+        return self.path / "model"
+
+    @property
+    def warm_start(self) -> Path:
+        """The model that `imitate.first` made, from which the run starts."""
+        return self.path / "warm_start"
+
+    def outcomes(self, split: str, update: int) -> Path:
+        return self.path / "outcomes" / f"{update:06}-{quote(split, safe='')}.json"
+
+    def read_outcomes(self, split: str, update: int) -> dict[str, bool]:
+        """Whether each task of an evaluation was won; empty where none was kept."""
+        if not (path := self.outcomes(split, update)).exists():
+            return {}
+        return _versioned(path).get("won", dict, "an object")
+
+    def rows(self, update: int) -> Path:
+        return self.path / "rows" / f"{update:06}.jsonl"
+
+    def row_files(self) -> list[Path]:
+        return sorted((self.path / "rows").glob("[0-9]*.jsonl"))
+
+    def record(self) -> Record:
+        """`config.json`: the config's keys, `format_version` and `provenance`."""
+        return _versioned(self.config_file)
+
+    def provenance(self) -> dict[str, Any]:
+        return self.record().get("provenance", dict, "an object")
+
+    def audit(self) -> Record | None:
+        return _versioned(self.audit_file) if self.audit_file.exists() else None
+
+    def write_audit(self, result: Mapping[str, Any]) -> None:
+        write_whole(self.audit_file, json.dumps(result, indent=2) + "\n")
+
+    def config(self, overrides: Mapping[str, Any] | None = None) -> Config:
+        keys = {
+            k: v for k, v in self.record().data.items() if k not in ("format_version", "provenance")
+        }
+        return freeze(keys, overrides, stored=True)
+
+    def checkpoint_dir(self, config: Config) -> str:
+        return config.checkpoint.dir or str(self.path.absolute() / "checkpoints")
+
+    def is_finished(self, config: Config) -> bool:
+        """Whether the last update is trained, evaluated and saved."""
+        try:
+            last = self.metrics()[-1]
+        except (IndexError, UserError):  # The run itself reports a damaged file.
+            return False
+        checkpoint = epath.Path(self.checkpoint_dir(config), str(last["update"]))
+        return (
+            last["update"] >= config.num_updates
+            and ("eval/success" in last or not config.eval.every)
+            and (checkpoint / "commit_success.txt").exists()  # Orbax writes it last.
+        )
+
+    def metrics(self) -> list[Metrics]:
+        """The lines of `metrics.jsonl`, less a last one that a crash cut off."""
+        path = self.metrics_file
+        lines = read_text(path).split("\n") if path.exists() else []
+        metrics = []
+        for number, line in enumerate(lines, 1):
+            if not line.strip():
+                continue
+            try:
+                record = as_record(json.loads(line), f"{path}, line {number}")
+            except (ValueError, RecursionError):
+                if number == len(lines):
+                    break
+                raise UserError(
+                    f"{path}, line {number}: not valid JSON. Remove the line."
+                ) from None
+            record.get("update", int, "a whole number")
+            if "eval/success" in record.data:
+                record.number("eval/success")
+            metrics.append(record.data)
+        return metrics
+
+
+def best_update(metrics: Iterable[Metrics], among: Iterable[int]) -> int | None:
+    """The earliest of the updates `among` with the highest evaluation success."""
+    among = set(among)
+    scored = [line for line in metrics if "eval/success" in line and line["update"] in among]
+    return int(max(scored, key=lambda line: line["eval/success"])["update"]) if scored else None

@@ -1,0 +1,1 @@
+"""The loop, one update and its metrics, evaluation and imitation."""

@@ -1,0 +1,133 @@
+"""The `imitate` command: a supervised warm start, through the trainer's own gradient step."""
+
+import dataclasses
+import math
+import statistics
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from uniopsd.cluster.devices import start_jax
+from uniopsd.cluster.placement import announce, checked_spec
+from uniopsd.config import Config, freeze
+from uniopsd.errors import UserError
+from uniopsd.files import PathLike
+from uniopsd.learn.losses import imitation_loss
+from uniopsd.learn.optimiser import Example, apply_gradient, mean_gradient
+from uniopsd.model.hub import source
+from uniopsd.model.hub.scratch import describe_new_model
+from uniopsd.model.hub.weights import merged, save_weights, starting_weights
+from uniopsd.model.spec import ModelSpec, new_learner, new_weights
+from uniopsd.progress import progress
+from uniopsd.records import Weights
+from uniopsd.rollout.chat import Chat
+from uniopsd.rollout.constraint import choices_among
+from uniopsd.rollout.environment import Environment
+from uniopsd.rollout.policy import Policy, open_policy
+from uniopsd.store.export import copy_description, new_folder
+from uniopsd.training import demonstrations
+from uniopsd.training.demonstrations import Demonstration
+
+_WARMUP_SHARE = 0.05
+_BETA2 = 0.99  # A warm start is short, and its gradients change fast.
+_RUN_OF_ROWS = 2  # Neighbouring rows share a prefix, which is then computed once.
+
+
+def _example(shown: Demonstration, chat: Chat) -> Example:
+    prompt = chat.fit_prompt(shown.prompt)
+    prefix = shown.prefix and chat.fit_prefix(shown.prefix, prompt)
+    response, allowed = chat.response_ids(shown.response)[: chat.limits.response], None
+    # The constrained policy cannot give any other response, so the whole vocabulary learns that.
+    if shown.choices and shown.response in shown.choices:
+        allowed = choices_among(tuple(shown.choices), chat).allowed_along(response.tolist())
+    return Example(chat.prompt_ids(prompt, prefix), response, (), allowed)
+
+
+def _fit(
+    policy: Policy, weights: Weights, base: Weights, examples: Sequence[Example]
+) -> tuple[Weights, list[float]]:
+    config, spec = policy.config, policy.spec
+    steps, random = config.imitate.steps, np.random.RandomState(config.seed)
+    optim = dataclasses.replace(config.optim, beta2=_BETA2)
+    learner, losses = new_learner(spec, weights), []
+    with progress("Imitating, step", steps, counted=True) as job:
+        for step in range(steps):
+            starts = random.randint(len(examples), size=-(-config.imitate.rows // _RUN_OF_ROWS))
+            rows = (starts[:, None] + np.arange(_RUN_OF_ROWS)).ravel()[: config.imitate.rows]
+            batch = [examples[row % len(examples)] for row in rows]
+            gradient, terms = mean_gradient(
+                spec, policy.layout, imitation_loss, learner.weights, base, batch
+            )
+            share = (
+                min((step + 1) / (_WARMUP_SHARE * steps), 1)
+                * (1 + math.cos(math.pi * step / steps))
+                / 2
+            )
+            rate, loss = config.imitate.learning_rate * share, terms["total"]
+            learner, norm = apply_gradient(spec, optim, learner, gradient, loss, rate)
+            if not math.isfinite(norm):
+                raise UserError(f"Step {step + 1} was not finite. Lower imitate.learning_rate.")
+            losses.append(loss)
+            job.advance(status=f"loss {statistics.fmean(losses[-50:]):.3f}")
+    return learner.weights, losses
+
+
+def _new_model(
+    config: Config, mesh: Mesh, folder: Path, shown: Sequence[Demonstration]
+) -> tuple[Policy, Weights, Weights]:
+    config, sizes = freeze(config, {"model.lora_rank": 0}), config.imitate
+    texts = (text for x in shown for text in (x.prefix, x.prompt + "\n", x.response))
+    describe_new_model(
+        folder, texts, sizes.scratch_layers, sizes.scratch_width, sizes.scratch_vocab
+    )
+    announce(config, spec := checked_spec(config, str(folder), mesh, training=True), "A new model")
+    policy = open_policy(config, spec, folder)
+    return policy, new_weights(policy.spec, np.uint32(config.seed)), {}
+
+
+def _given_model(config: Config, spec: ModelSpec, folder: Path) -> tuple[Policy, Weights, Weights]:
+    copy_description(start := source.model_folder(config.model.name, True), folder, "float32")
+    policy = open_policy(config, spec, folder)
+    return policy, *starting_weights(start, policy.spec, config.seed)
+
+
+def imitate(
+    config: Config, environment: Environment, out: PathLike, episodes: str | None = None
+) -> dict[str, Any]:
+    """Writes a Hugging Face folder that `model.name` can point to."""
+    mesh, spec = start_jax(config), None
+    if jax.process_count() > 1:
+        raise UserError(
+            "imitate runs on one host. Run it without mesh.distributed and mesh.coordinator, and "
+            "then train with its folder as model.name and with imitate.first=false."
+        )
+    if not config.imitate.scratch_layers:
+        spec = checked_spec(config, config.model.name, mesh, training=True)
+        announce(config, spec, config.model.name)
+    with new_folder(out) as folder:
+        shown = (
+            demonstrations.from_file(config, environment, episodes)
+            if episodes
+            else demonstrations.from_expert(config, environment)
+        )
+        policy, weights, base = (
+            _given_model(config, spec, folder) if spec else _new_model(config, mesh, folder, shown)
+        )
+        examples = [_example(x, policy.chat) for x in shown]
+        if not (examples := [x for x in examples if x.free_tokens]):
+            raise UserError("No demonstrated turn offers a choice. Turn rollout.constrain off.")
+        weights, losses = _fit(policy, weights, base, examples)
+
+        def read(name: str) -> np.ndarray:
+            return np.asarray((base | weights)[name])
+
+        spec = policy.spec
+        save_weights(
+            folder, spec.architecture, merged(spec, read, read) if base else read, "float32"
+        )
+    summary = {"out": str(out), "rows": len(shown), "parameters": spec.architecture.parameters}
+    return summary | {"first_loss": losses[0], "loss": statistics.fmean(losses[-50:])}
