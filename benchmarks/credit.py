@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from uniopsd.cluster.cpu.allocator import reuse_freed_memory
 from uniopsd.credit import assign_credit, initial_controller, make_rows
-from uniopsd.run.loading import keep_freed_memory
 
 GROUP_SIZE, TURNS, TOKENS = 8, 50, 512
 
@@ -49,7 +49,7 @@ def measure(tasks: int) -> dict[str, float]:
 
 
 def main() -> None:
-    keep_freed_memory()
+    reuse_freed_memory()
     paper, tenfold = measure(16), measure(160)
     growth = {f"{x}_growth": round(tenfold[x] / paper[x], 1) for x in ("seconds", "megabytes")}
     print(json.dumps({"paper": paper, "tenfold": tenfold, **growth}))

@@ -19,8 +19,8 @@ from tests.data import ROOT, shared
 from tests.faults import tiny_flags, untimed_metrics
 from tests.runs import command
 from uniopsd.model.architecture import read_architecture
-from uniopsd.model.hub.weights import save_weights
 from uniopsd.model.hub.source import read_model_config
+from uniopsd.model.hub.weights import save_weights
 
 SHORT = {
     "env__max_turns": 2,

@@ -11,16 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.update_workload import MODEL, new_chat, response_length
+from uniopsd.cluster.devices import start_jax
+from uniopsd.cluster.placement import checked_spec
 from uniopsd.config import Config
 from uniopsd.learn.methods import find_method
+from uniopsd.learn.scores import Scorer
 from uniopsd.model.packing import pack_rows
 from uniopsd.records import Ids, Row
 from uniopsd.rollout.policy import Policy
 from uniopsd.rollout.pool import Pool
 from uniopsd.rollout.request import Request
-from uniopsd.run import loading
-from uniopsd.run.state import initial_state
-from uniopsd.run.update import Update
+from uniopsd.timing import stopwatch
+from uniopsd.training.agents import initial_state
+from uniopsd.training.metrics import update_metrics
+from uniopsd.training.player import Player
+from uniopsd.training.update import update
 
 
 def _request(prompt_ids: Ids, seed: Sequence[Any], limit: int, trie: None) -> Request:
@@ -29,21 +34,21 @@ def _request(prompt_ids: Ids, seed: Sequence[Any], limit: int, trie: None) -> Re
 
 class Product:
     def __init__(self, config: Config) -> None:
-        mesh = loading.start_jax(config)
+        self.spec = checked_spec(config, config.model.name, start_jax(config), training=True)
         self.config, self.pool = config, Pool(config)
-        self.spec = loading.checked_spec(config, config.model.name, mesh, training=True)
         self.state = initial_state(Path(config.model.name), self.spec, config.seed)
         self.rows: list[Row] = []
 
     def update(self, tasks: Sequence[str]) -> dict[str, float]:
         # A new chat has tokenised nothing yet, as in a run whose prompts are ever new.
-        self.policy = Policy(self.config, self.spec, new_chat(self.config))
-        update = Update(self.policy, find_method(self.config.method), self.state)
-        with mock.patch("uniopsd.rollout.episodes.Request", _request):
-            experience = update.experience(self.pool, tasks)
-        update.learn(experience)
-        self.rows = experience.rows
-        return update.metrics
+        config, method = self.config, find_method(self.config.method)
+        self.policy = Policy(config, self.spec, new_chat(config))
+        player = Player(self.policy, self.pool)
+        scorer = Scorer(self.spec, self.policy.layout, config.rollout.temperature)
+        with mock.patch("uniopsd.rollout.episodes.Request", _request), stopwatch() as seconds:
+            self.state, results = update(self.state, tasks, method, player, scorer)
+        self.rows = results.rows
+        return update_metrics(self.state.update, results, seconds, config, method)
 
     def responses(self) -> dict[tuple[str, int, int], Ids]:
         return {

@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 from tests.data import ROOT
+from uniopsd.cli import main
 from uniopsd.config import load_config
 from uniopsd.files import read_records
 
@@ -46,6 +47,13 @@ def results(process):
     """The JSON lines that a successful command printed."""
     assert process.returncode == 0, process.stderr
     return [json.loads(line) for line in process.stdout.splitlines()]
+
+
+def printed(capsys, *arguments):
+    """The same of a command that runs in this process."""
+    status, (out, error) = main(list(map(str, arguments))), capsys.readouterr()
+    assert status == 0, error
+    return [json.loads(line) for line in out.splitlines()]
 
 
 def read_lines(path):

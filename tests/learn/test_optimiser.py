@@ -11,6 +11,7 @@ from uniopsd.config import LossConfig, OptimConfig
 from uniopsd.learn import optimiser
 from uniopsd.learn.losses import PolicyLoss, Targets
 from uniopsd.model.packing import Layout, pack_rows
+from uniopsd.model.spec import new_learner
 
 SCORING = {"temperature": 0.7, "real_tokens": 90}
 LOSS = LossConfig(kl=0.3, entropy=0.1)
@@ -70,7 +71,7 @@ def test_two_ppo_steps_match_pytorch(tmp_path, longest, layout, unroll, one_pack
     spec, weights = models.load(
         tmp_path, real_tokens=90, head_tokens=8, unroll=unroll, remat=not unroll
     )
-    examples, learner = make_examples(model, longest), optimiser.new_learner(spec, weights)
+    examples, learner = make_examples(model, longest), new_learner(spec, weights)
     packs = list(pack_rows([x[0] for x in examples], [x[1] for x in examples], layout, 1))
     assert (len(packs) == 1) == one_pack
     adamw = torch.optim.AdamW(model.parameters(), lr=1e-3, eps=1e-5, weight_decay=0.1)

@@ -9,10 +9,10 @@ import pytest
 
 from uniopsd.model.architecture import read_architecture
 from uniopsd.model.attention import packed_attention, plain_attention
+from uniopsd.model.hub.source import read_model_config
 from uniopsd.model.kernels import fused_attention
 from uniopsd.model.packing import Layout, pack_rows
 from uniopsd.model.sharding import make_mesh
-from uniopsd.model.hub.source import read_model_config
 from uniopsd.model.spec import ModelSpec
 
 pytestmark = pytest.mark.parametrize("kernel", ["pallas", "splash"])

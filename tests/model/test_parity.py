@@ -14,13 +14,13 @@ from tests import models
 from tests.data import shared
 from uniopsd.errors import UserError
 from uniopsd.files import Record
-from uniopsd.model import huggingface
 from uniopsd.model.architecture import read_architecture
 from uniopsd.model.attention import plain_attention
 from uniopsd.model.decoder import Decoder
+from uniopsd.model.hub import weights as hub_weights
+from uniopsd.model.hub.source import model_folder, read_model_config
 from uniopsd.model.packing import Layout
 from uniopsd.model.scoring import logits
-from uniopsd.model.hub.source import model_folder, read_model_config
 from uniopsd.model.spec import new_weights
 
 IDS = np.random.default_rng(0).integers(0, models.VOCAB, (2, 24))
@@ -72,8 +72,8 @@ def test_sharded_folder_loads_and_exports(tmp_path, monkeypatch, family, options
     assert_same_logits(ours, model)
 
     (out := tmp_path / "out").mkdir()
-    monkeypatch.setattr(huggingface, "_SHARD_BYTES", 2**30 if tied else 20_000)
-    huggingface.save_weights(out, spec.architecture, lambda x: np.asarray(weights[x]), "float32")
+    monkeypatch.setattr(hub_weights, "_SHARD_BYTES", 2**30 if tied else 20_000)
+    hub_weights.save_weights(out, spec.architecture, lambda x: np.asarray(weights[x]), "float32")
     shutil.copy(tmp_path / "in/config.json", out)
     assert_same_logits(ours, transformers.AutoModelForCausalLM.from_pretrained(out))
 
@@ -105,12 +105,12 @@ def test_adapter_loads_in_peft_and_merges(tmp_path, family):
     adapter = {k: rng.normal(0, 0.1, x.shape).astype(np.float32) for k, x in adapter.items()}
     ours = our_logits(spec, base | adapter)
     (tmp_path / "adapter").mkdir()
-    huggingface.save_adapter(tmp_path / "adapter", spec, adapter.get, str(tmp_path))
+    hub_weights.save_adapter(tmp_path / "adapter", spec, adapter.get, str(tmp_path))
     assert_same_logits(ours, peft.PeftModel.from_pretrained(model, tmp_path / "adapter").eval())
 
     (out := tmp_path / "merged").mkdir()
-    read = huggingface.merged(spec, base.get, adapter.get)
-    huggingface.save_weights(out, spec.architecture, read, "float32")
+    read = hub_weights.merged(spec, base.get, adapter.get)
+    hub_weights.save_weights(out, spec.architecture, read, "float32")
     shutil.copy(tmp_path / "config.json", out)
     assert_same_logits(ours, transformers.AutoModelForCausalLM.from_pretrained(out))
 

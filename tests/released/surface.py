@@ -84,7 +84,8 @@ def commands():
 def surface():
     modules = {name: defined_names(importlib.import_module(name)) for name in MODULES}
     names = [f"{module}:{name}" for module, defined in modules.items() for name in defined]
-    rules = {key: field.metadata for key, field in config.SETTINGS.items()}
+    keys = config.known_keys() if hasattr(config, "known_keys") else config.SETTINGS
+    rules = {key: field.metadata for key, field in keys.items()}
     return {
         "names": {name: described(name) for name in (*names, *NAMES)},
         "commands": commands(),

@@ -10,16 +10,16 @@ import scipy.stats
 import torch
 
 from tests import models
+from uniopsd.cluster.cpu import CpuTuning
 from uniopsd.config import freeze
 from uniopsd.errors import UserError
 from uniopsd.learn.optimiser import Example, mean_gradient
 from uniopsd.learn.scores import Scorer
-from uniopsd.rollout import stream as stream_module
+from uniopsd.rollout import offers, sampler
 from uniopsd.rollout.chat import Limits
 from uniopsd.rollout.constraint import choices_among
 from uniopsd.rollout.policy import Policy
 from uniopsd.rollout.request import Request
-from uniopsd.rollout.sampler import Sampler
 
 END, TEMPERATURE = 1, 0.8
 PROMPT = np.arange(20, 31, dtype=np.int32)
@@ -67,7 +67,9 @@ def sample(qwen, actions, count, temperature=TEMPERATURE, others=(), **spec):
     trie = choices_among(actions, CHAT).trie
     requests = [Request(PROMPT, [i], CHAT.limits.response, trie) for i in range(count)]
     policy = dataclasses.replace(qwen.policy, spec=dataclasses.replace(qwen.policy.spec, **spec))
-    Sampler(policy, qwen.weights, 64, temperature).complete([*others, *requests])
+    sampler.complete(
+        sampler.new_sampler(policy, qwen.weights, 64, temperature), [*others, *requests]
+    )
     return requests
 
 
@@ -96,9 +98,9 @@ def test_greedy_takes_the_likeliest_allowed_token_at_each_branch(qwen):
 
 
 def test_only_branches_take_a_step(qwen, monkeypatch):
-    steps, step = [], stream_module.decode_choices
-    monkeypatch.setattr(stream_module, "decode", None)
-    monkeypatch.setattr(stream_module, "decode_choices", lambda *x: steps.append(x[4]) or step(*x))
+    steps, step = [], sampler.decode_choices
+    monkeypatch.setattr(sampler, "decode", None)
+    monkeypatch.setattr(sampler, "decode_choices", lambda *x: steps.append(x[4]) or step(*x))
     (request,) = sample(qwen, ("7 7 8 9 9 9 2 2 2", "7 7 8 9 9 9 3 2 2"), 1)
     (options,) = steps
     assert len(request.tokens) == 10
@@ -108,7 +110,7 @@ def test_only_branches_take_a_step(qwen, monkeypatch):
 
 
 def test_many_actions_and_runs_longer_than_a_step(qwen, monkeypatch):
-    monkeypatch.setattr(stream_module, "_MOST_READ", 8)
+    monkeypatch.setattr(offers, "_MOST_READ", 8)
     actions = tuple(f"{a} {'9 ' * 11}{b}" for a in range(2, 90) for b in range(2, 90, 4))
     requests, choices = sample(qwen, actions, 5), choices_among(actions, CHAT)
     responses = [np.array(x.tokens, np.int32) for x in requests]
@@ -129,7 +131,7 @@ def test_neither_free_neighbours_nor_streams_change_a_token(qwen):
 
     alone, mixed = free(), free()
     sample(qwen, ACTIONS, 0, others=alone)
-    beside = sample(qwen, ACTIONS, 90, others=mixed, streams=2)
+    beside = sample(qwen, ACTIONS, 90, others=mixed, tuning=CpuTuning(at_once=2))
     assert [x.tokens for x in beside] == [x.tokens for x in sample(qwen, ACTIONS, 90)]
     assert [x.tokens for x in mixed] == [x.tokens for x in alone]
 

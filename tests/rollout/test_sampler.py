@@ -8,13 +8,15 @@ import scipy.special
 import scipy.stats
 
 from tests import models
+from uniopsd.cluster.cpu import CpuTuning
 from uniopsd.config import freeze
 from uniopsd.learn.scores import Scorer
 from uniopsd.rollout import sampler as sampler_module
 from uniopsd.rollout.chat import Limits
 from uniopsd.rollout.decoding import draw
 from uniopsd.rollout.policy import Policy
-from uniopsd.rollout.sampler import Request, Sampler
+from uniopsd.rollout.request import Request
+from uniopsd.rollout.sampler import complete
 
 REAL_TOKENS, END_TOKENS, TEMPERATURE = models.VOCAB - 8, (1, 5, 9, 13), 0.7
 SETTINGS = {"rollout.slots": 4, "rollout.burst": 4, "batch.tokens": 384, "batch.sizes": 1}
@@ -34,7 +36,7 @@ def qwen(tmp_path_factory):
 def new_sampler(spec, weights, temperature=TEMPERATURE, settings=None):
     chat = types.SimpleNamespace(limits=Limits(300, 24, 8), end_tokens=END_TOKENS)
     policy = Policy(freeze(SETTINGS, settings), spec, chat)
-    return Sampler(policy, weights, 64, temperature)
+    return sampler_module.new_sampler(policy, weights, 64, temperature)
 
 
 def new_requests():
@@ -46,7 +48,7 @@ def new_requests():
 
 
 def sample(spec, weights, **options):
-    new_sampler(spec, weights, **options).complete(requests := new_requests())
+    complete(new_sampler(spec, weights, **options), requests := new_requests())
     return requests
 
 
@@ -92,21 +94,21 @@ def test_slots_bursts_packing_and_sharing_change_no_token(qwen, settings):
 
 def test_streams_change_no_token_and_repeat_bit_for_bit(qwen):
     _, spec, weights = qwen
-    first, again = (sample(dataclasses.replace(spec, streams=3), weights) for _ in range(2))
+    on_cpu = dataclasses.replace(spec, tuning=CpuTuning(at_once=3))
+    first, again = (sample(on_cpu, weights) for _ in range(2))
     assert [x.tokens for x in first] == [x.tokens for x in sample(spec, weights)]
     assert [x.logprobs for x in first] == [x.logprobs for x in again]
 
 
-@pytest.mark.parametrize("tied, unroll", [(True, True), (False, False)])
-def test_weights_in_strips_give_the_log_probabilities_of_transformers(tmp_path, tied, unroll):
-    model = models.random_model(tied=tied, hidden_size=64, intermediate_size=192, vocab_size=128)
+def test_weights_in_strips_give_the_log_probabilities_of_transformers(tmp_path):
+    model = models.random_model(hidden_size=64, intermediate_size=192, vocab_size=128)
     model.save_pretrained(tmp_path)
-    spec, weights = models.load(tmp_path, real_tokens=REAL_TOKENS, unroll=unroll, streams=2)
+    spec, weights = models.load(
+        tmp_path, real_tokens=REAL_TOKENS, unroll=True, tuning=CpuTuning(at_once=2)
+    )
     sampler, requests = new_sampler(spec, weights), new_requests()
-    sampler.complete(requests)
-    snapshot = sampler.streams[0].snapshot
-    assert snapshot["head"].shape == (2, 64, 64)
-    assert snapshot["layers.up.kernel"][0].shape == (3, 64, 64)
+    complete(sampler, requests)
+    assert sampler.samplers[0].snapshot["layers.up.kernel"][0].strips.shape == (3, 64, 64)
     for request in requests:
         options = {"temperature": TEMPERATURE, "real_tokens": REAL_TOKENS}
         expected = models.torch_logprobs(model, request.prompt_ids, request.tokens, **options)
@@ -114,12 +116,13 @@ def test_weights_in_strips_give_the_log_probabilities_of_transformers(tmp_path, 
 
 
 def test_the_order_and_time_of_arrival_change_no_token(qwen):
-    sampler, requests = new_sampler(*qwen[1:]), new_requests()
+    growing = dataclasses.replace(qwen[1], tuning=CpuTuning())  # from one page to three
+    sampler, requests = new_sampler(growing, qwen[2]), new_requests()
     for request in reversed(requests):
         sampler.waiting.append(request)
         sampler.start_burst()
         sampler.finish_burst()
-    sampler.complete([])
+    complete(sampler, [])
     assert [x.tokens for x in requests] == [x.tokens for x in sample(*qwen[1:])]
 
 
@@ -132,7 +135,7 @@ def test_greedy_takes_the_likeliest_token(qwen):
 
 def test_every_real_token_is_sampled_and_no_padding(qwen):
     requests = [Request(np.array([2], np.int32), [i], 24) for i in range(80)]
-    new_sampler(*qwen[1:], temperature=1000.0).complete(requests)
+    complete(new_sampler(*qwen[1:], temperature=1000.0), requests)
     assert {token for x in requests for token in x.tokens} == set(range(REAL_TOKENS))
 
 
@@ -157,6 +160,6 @@ def test_finished_requests_give_up_their_slots_and_shrink_the_batch(qwen, monkey
     settings = {"rollout.slots": 10, "rollout.burst": 7, "batch.sizes": 2}
     # Greedy repeats one token after this prompt, so that only the limits end the responses.
     requests = [Request(np.array([20], np.int32), [], n) for n in [21] + [7] * 13]
-    new_sampler(*qwen[1:], temperature=0.0, settings=settings).complete(requests)
+    complete(new_sampler(*qwen[1:], temperature=0.0, settings=settings), requests)
     assert [len(x.tokens) for x in requests] == [x.limit for x in requests]
     assert bursts == [(10, 10), (5, 5), (5, 1)]

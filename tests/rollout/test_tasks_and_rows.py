@@ -7,7 +7,7 @@ from uniopsd.config import EvalConfig, freeze
 from uniopsd.records import Episode, Turn
 from uniopsd.rollout.episodes import rows_of
 from uniopsd.rollout.tasks import draw_tasks, evaluation_episodes, training_episodes
-from uniopsd.run.playing import outcome_metrics
+from uniopsd.training.metrics import outcome_metrics
 
 TASKS = [f"task {n}" for n in range(10)]
 

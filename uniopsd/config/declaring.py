@@ -27,7 +27,7 @@ def setting(default: Any, doc: str, **rules: Any) -> Any:
 
 def keys_of(schema: Any, prefix: str = "") -> Keys:
     """A section's keys and those of the sections in it, by their dotted names."""
-    keys = {}
+    keys: Keys = {}
     for field in dataclasses.fields(schema):
         if dataclasses.is_dataclass(field.default):
             keys |= keys_of(field.default, f"{prefix}{field.name}.")
@@ -48,7 +48,7 @@ def parsed(text: str, kind: Any) -> Any:
 
 def checked(key: str, field: dataclasses.Field, value: Any) -> Any:
     # Under `from __future__ import annotations` a type is its name.
-    kind = {x.__name__: x for x in (int, float, bool, str)}.get(str(field.type), field.type)
+    kind: Any = {x.__name__: x for x in (int, float, bool, str)}.get(str(field.type), field.type)
     value = parsed(value, kind) if isinstance(value, str) else value
     value = float(value) if kind is float and type(value) is int else value
     if type(value) is not kind or (kind is float and not math.isfinite(value)):

@@ -62,6 +62,7 @@ def add_gradient(
 
     # Through references each layer's gradient is added in place, so no second sum ever exists.
     sums = jax.tree.map(jax.new_ref, gradient)
+    backward: Any
     _, backward, shares = jax.vjp(objective, weights, has_aux=True)
     backward.with_refs(sums)(jnp.float32(1))
     return constrain_weights(jax.tree.map(jax.freeze, sums), spec.mesh), shares

@@ -78,7 +78,7 @@ class Shapes:
         largest = {layout.shapes(length)[-1] for length in range(1, longest_row)}
         lanes, width = max(largest, key=lambda shape: (math.prod(shape), shape[1]))
         array = functools.partial(self.lanes, lanes * self.spec.replicas)
-        pack = Pack(*[array(width)] * 6)
+        pack = Pack._make([*[array(width)] * 6, None])
         return pack._replace(paths=array(layout.path_width(width)))
 
     @functools.cached_property

@@ -50,9 +50,8 @@ class Checkpoints:
         """Step 0 holds the starting model, which later steps need as their reference or base."""
         if state.update not in self.steps():
             learner, (average, rows) = state.learner, state.controller
-            sets = dict(
-                zip(_LEARNER_SETS, learner, strict=False), stale_teacher=state.stale_teacher
-            )
+            sets = {name: getattr(learner, name) for name in _LEARNER_SETS}
+            sets["stale_teacher"] = state.stale_teacher
             start = {"weights": learner.weights, "base": state.base}
             counters = {
                 "optimiser_steps": learner.steps,

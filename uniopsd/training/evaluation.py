@@ -45,7 +45,8 @@ def evaluate_run(
     plays = {"eval": config.eval} | ({"eval_skills": config.eval} if also_with_skills else {})
     if (split := config.eval.final_split) and not 0 < state.update < config.num_updates:
         plays["eval_final"] = dataclasses.replace(config.eval, split=split, episodes=0)
-    metrics, won = {}, {}
+    metrics: Metrics = {}
+    won = {}
     for name, settings in plays.items():
         split, skills = settings.split, name == "eval_skills"
         outcome = evaluate_split(player, state.policy_weights, tasks[split], settings, skills)

@@ -152,7 +152,7 @@ def test_unknown_split_or_setting(env):
     with pytest.raises(UserError, match="train, test"):
         env.tasks("valid")
     for key in ("goals", "catalogue", "title_nouns"):
-        with pytest.raises(UserError, match=f"env.{key} 'x'"):
+        with pytest.raises(UserError, match=f"env.{key} must be one of .*, not 'x'"):
             WebShopEnv(**{key: "x"})
 
 

@@ -1,6 +1,7 @@
 """The audit, on a game whose true advantages are known exactly."""
 
 import contextlib
+import dataclasses
 import functools
 import io
 import itertools
@@ -18,10 +19,10 @@ from tests.runs import read_lines, small_config
 from uniopsd.cli import main
 from uniopsd.credit import Controller
 from uniopsd.model.hub.source import model_folder
+from uniopsd.store.run_folder import RunFolder
 from uniopsd.study import audit
 from uniopsd.study.correlations import correlate
 from uniopsd.training.start import open_trainer
-from uniopsd.store.run_folder import RunFolder
 from uniopsd_envs.dialogue import TextEnv
 
 GAMMA, TEMPERATURE, CONTINUATIONS = 0.8, 4.0, 64
@@ -96,8 +97,9 @@ def train(method, path):
         method, num_updates=1, env__id="AuditDarts-v0", credit__gamma=GAMMA, **overrides
     )
     with open_trainer(config, RunFolder(path)) as trainer:
-        trainer.state.controller = Controller(np.float32(0.5), np.int32(1000))
-        trainer.save()
+        controller = Controller(np.float32(0.5), np.int32(1000))
+        trainer.state = dataclasses.replace(trainer.state, controller=controller)
+        trainer.checkpoints.save(trainer.state)
         trainer.run()
     return path
 

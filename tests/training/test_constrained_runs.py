@@ -12,16 +12,20 @@ import transformers
 from tests import lottery
 from tests.data import shared, unpacked
 from tests.faults import outcome, tiny_config, tiny_flags
-from tests.runs import read_lines
+from tests.runs import printed, read_lines
 from uniopsd import UserError, load_config, train
-from uniopsd.cli import main
 from uniopsd.config import EnvConfig
 from uniopsd.model.hub.source import model_folder
 from uniopsd.rollout.environment import Environment
 
 CONSTRAINED = {"rollout__constrain": True, "num_updates": 2, "optim__minibatch_rows": 64}
 WARM = {"imitate__first": True, "imitate__scratch_layers": 0, "imitate__steps": 3}
-WARM |= {"imitate__episodes": 12, "env__held_out": 4, "eval__final_split": "held_out"}
+WARM |= {
+    "imitate__episodes": 12,
+    "imitate__hindsight_share": 0,
+    "env__held_out": 4,
+    "eval__final_split": "held_out",
+}
 
 
 class Corridor(lottery.Lottery):
@@ -43,12 +47,6 @@ def corridor(listed, **overrides):
     options = json.dumps({"listed": listed})
     where = {"env__id": f"{__name__}:Corridor-v0", "env__options": options, "eval__every": 0}
     return tiny_config(**CONSTRAINED | where | overrides)
-
-
-def printed(capsys, *arguments):
-    status, (out, error) = main(list(map(str, arguments))), capsys.readouterr()
-    assert status == 0, error
-    return [json.loads(line) for line in out.splitlines()]
 
 
 @pytest.fixture(scope="module")

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 from uniopsd import files
 from uniopsd.errors import UserError
+from uniopsd.files import json_files
 
 RECORDS = [{"id": n, "text": f"Röntgen 😀 {{[\u2028{n}", "tags": [1.5, None]} for n in range(3)]
 LINES = "".join(json.dumps(record, ensure_ascii=False) + "\n" for record in RECORDS)
@@ -140,8 +141,8 @@ def test_an_empty_file_has_no_records_and_is_no_json(save):
 
 
 def test_limits_of_size(save, monkeypatch):
-    monkeypatch.setattr(files, "MAX_RECORD_CHARS", 50)
-    monkeypatch.setattr(files, "MAX_DOCUMENT_CHARS", 50)
+    monkeypatch.setattr(json_files, "MAX_RECORD_CHARS", 50)
+    monkeypatch.setattr(files.text, "MAX_DOCUMENT_CHARS", 50)
     path = save("{}\n" + json.dumps({"a": "x" * 50}))
     with pytest.raises(UserError, match="line 2: a record is over 50 characters"):
         read(path)
@@ -172,7 +173,8 @@ VALUES = st.recursive(
 )
 def test_records_survive_wherever_the_pieces_end(save, records, indent, piece):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(files, "_CHUNK_CHARS", piece)
+        patch.setattr(files.text, "CHUNK_CHARS", piece)
+        patch.setattr(json_files, "CHUNK_CHARS", piece)
         assert read(save(json.dumps(records, indent=indent, ensure_ascii=False))) == records
         assert read(save("\n".join(map(json.dumps, records)))) == records
 

@@ -12,10 +12,10 @@ from tests.runs import read_lines
 from uniopsd import cli
 from uniopsd.errors import UserError
 from uniopsd.model.hub.source import model_folder
-from uniopsd.store.export import export
 from uniopsd.store.checkpoints import open_run
-from uniopsd.training.start import open_trainer, train
+from uniopsd.store.export import export
 from uniopsd.store.run_folder import RunFolder
+from uniopsd.training.start import open_trainer, train
 
 CONFIG = tiny_config(num_updates=3, **VARIANTS["lora"])
 START = model_folder(CONFIG.model.name, weights=True)
@@ -44,6 +44,7 @@ def test_the_base_is_unchanged_and_is_the_reference(tmp_path):
         state = trainer.state
         before = {name: np.array(x) for name, x in state.base.items()}
         trainer.run()
+    state = trainer.state
     assert state.reference is state.base
     assert all(".lora_" in name for name in state.learner.weights | state.learner.first_moment)
     np.testing.assert_equal({name: np.array(x) for name, x in state.base.items()}, before)

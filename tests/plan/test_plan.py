@@ -11,8 +11,7 @@ from hypothesis import strategies as st
 from uniopsd import cli
 from uniopsd.config import load_config
 from uniopsd.errors import UserError
-from uniopsd.model.packing import pack_rows
-from uniopsd.rollout.policy import batch_layout
+from uniopsd.model.packing import batch_layout, pack_rows
 from uniopsd.plan import compiler, hardware, plan
 from uniopsd.plan.account import account, set_up
 from uniopsd.plan.collectives import collectives
@@ -99,7 +98,7 @@ def test_no_real_pack_is_larger_than_the_planned_one(tokens, lane_tokens, length
     shapes = on_one_device(batch__tokens=tokens, batch__lane_tokens=lane_tokens).shapes
     planned = math.prod(shapes.pack(max(lengths)).tokens.shape)
     prompts = [np.full(length - 1, row, np.int32) for row, length in enumerate(lengths)]
-    layout = batch_layout(shapes.config, shapes.spec, shapes.limits)
+    layout = batch_layout(shapes.config, shapes.spec, sum(shapes.limits))
     for batch in pack_rows(prompts, [np.ones(1, np.int32)] * len(prompts), layout, 1):
         assert batch.pack.tokens.size <= planned
 

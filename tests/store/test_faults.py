@@ -14,13 +14,14 @@ from tests.faults import kept, outcome, stored, tiny_config, tiny_flags, untimed
 from tests.lottery import Lottery
 from tests.runs import cli
 from uniopsd.errors import UserError
+from uniopsd.learn import optimiser
+from uniopsd.learn.optimiser import Diverged
 from uniopsd.learn.scores import Scorer
-from uniopsd.run import update as update_module
-from uniopsd.run.checkpoints import Checkpoints
-from uniopsd.training.agents import load_policy, open_run
-from uniopsd.training.start import Trainer, train
-from uniopsd.run.update import Diverged
+from uniopsd.store.arrays import ArrayStore
+from uniopsd.store.checkpoints import open_run
 from uniopsd.store.run_folder import RunFolder
+from uniopsd.training.agents import load_policy
+from uniopsd.training.start import train
 
 
 @pytest.fixture(scope="module")
@@ -147,7 +148,7 @@ def test_checkpoints_may_lie_elsewhere(two_updates, tmp_path):
 
 def poison(monkeypatch, part):
     """Makes every loss, gradient or teacher's score NaN."""
-    gradient_of, scores_of = update_module.mean_gradient, Scorer.of_rows
+    gradient_of, scores_of = optimiser.mean_gradient, Scorer.of_rows
 
     def mean_gradient(*arguments):
         gradient, terms = gradient_of(*arguments)
@@ -156,12 +157,12 @@ def poison(monkeypatch, part):
         return gradient | {"embed": gradient["embed"] * np.nan}, terms
 
     def of_rows(*arguments):
-        return [x if x is None else x * np.nan for x in scores_of(*arguments)]
+        return {row: x * np.nan for row, x in scores_of(*arguments).items()}
 
     if part == "scores":
         monkeypatch.setattr(Scorer, "of_rows", of_rows)
     else:
-        monkeypatch.setattr(update_module, "mean_gradient", mean_gradient)
+        monkeypatch.setattr(optimiser, "mean_gradient", mean_gradient)
 
 
 @pytest.mark.parametrize("part", ["loss", "gradient", "scores"])
@@ -232,7 +233,7 @@ def test_a_failed_save_is_not_tried_again_beside_its_own_writers(run, monkeypatc
         tried.append(step)
         raise UserError("Cannot write.")
 
-    monkeypatch.setattr(Checkpoints, "save", fail)
+    monkeypatch.setattr(ArrayStore, "save", fail)
     with pytest.raises(UserError, match="goes on from checkpoint 2 "):
         go_on(run)
     assert tried == [3]
@@ -240,7 +241,10 @@ def test_a_failed_save_is_not_tried_again_beside_its_own_writers(run, monkeypatc
 
 def test_the_start_the_best_and_the_newest_are_kept(tmp_path, monkeypatch):
     success = [0.1, 0.2, 0.7, 0.3, 0.7, 0.4, 0.5]
-    monkeypatch.setattr(Trainer, "_evaluate", lambda x: {"eval/success": success[x.state.update]})
+    monkeypatch.setattr(
+        "uniopsd.training.loop.evaluate_run",
+        lambda player, state, *_: ({"eval/success": success[state.update]}, {}),
+    )
     for updates in (3, 6):
         train(tiny_config(num_updates=updates, eval__every=1, checkpoint__every=1), tmp_path)
     assert kept(tmp_path) == ["0", "2", "5", "6"]

@@ -1,22 +1,19 @@
 import jax
 
 from tests.runs import small_config
-from uniopsd.training.start import open_trainer
-from uniopsd.run.update import Update
 from uniopsd.store.run_folder import RunFolder
+from uniopsd.training.start import open_trainer
 
 
 def test_twenty_updates_compile_nothing_once_their_shapes_are_seen(tmp_path):
-    config, events = small_config(), []
+    config, events = small_config(log__rows_every=0), []
 
     def count(event, seconds, **_):
         if event == "/jax/core/compile/backend_compile_duration":  # a cache hit is one too
             events.append(event)
 
     def update():
-        update = Update(trainer.policy, trainer.method, trainer.state)
-        update.learn(update.experience(trainer.pool, trainer.tasks[config.env.train_split]))
-        return update.metrics["rollout/rows"]
+        return trainer.update_and_log()["rollout/rows"]
 
     with open_trainer(config, RunFolder(tmp_path)) as trainer:
         update()

@@ -1,17 +1,18 @@
 import re
+import subprocess
+import sys
 
 import pytest
 
 from tests.data import ROOT
 from uniopsd.config import (
-    SETTINGS,
     default_config,
     differences,
+    flatten,
     freeze,
     load_config,
     shipped_configs,
 )
-from uniopsd.config.reference import reference
 from uniopsd.errors import UserError
 from uniopsd.learn.methods import find_method
 
@@ -98,6 +99,8 @@ def test_differences_leave_out_what_changes_no_result():
 
 
 def test_the_docs_list_the_schema():
-    page = (ROOT / "docs/configuration.md").read_text()
-    assert page == reference(), "Run: python -m uniopsd.config.reference > docs/configuration.md"
-    assert all(f"`{key}`" in page for key in SETTINGS)
+    page = (ROOT / "docs/reference/configuration.md").read_text()
+    # In a process of its own, since other tests declare environments.
+    command = [sys.executable, "-m", "uniopsd.config.reference"]
+    assert page == subprocess.check_output(command, text=True), "Run: make docs"
+    assert all(f"`{key}`" in page for key in flatten(freeze({})))

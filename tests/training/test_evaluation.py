@@ -3,10 +3,11 @@ import pytest
 from tests.faults import tiny_config
 from uniopsd.rollout.environment import Environment
 from uniopsd.rollout.pool import Pool
-from uniopsd.rollout.sampler import Request
+from uniopsd.rollout.request import Request
 from uniopsd.rollout.tasks import evaluation_episodes
-from uniopsd.run import playing
+from uniopsd.training import evaluation
 from uniopsd.training.agents import untrained_agent
+from uniopsd.training.player import Player
 
 
 @pytest.fixture(scope="module")
@@ -15,14 +16,15 @@ def agent():
 
 
 def test_a_last_batch_of_one_weighs_as_one_episode(agent, monkeypatch):
-    def last_task_wins(policy, weights, pool, episodes, *_):
+    def last_task_wins(player, weights, episodes, *_):
         for episode in episodes:
             episode.won = episode.task == "9"
         return episodes
 
-    monkeypatch.setattr(playing, "_EVALUATED_AT_ONCE", 9)
-    monkeypatch.setattr(playing, "collect", last_task_wins)
-    metrics = playing.evaluate_policy(agent.policy, agent.weights, None, list("0123456789"))
+    monkeypatch.setattr(evaluation, "_EVALUATED_AT_ONCE", 9)
+    monkeypatch.setattr(Player, "play", last_task_wins)
+    player, config = Player(agent.policy, None), agent.policy.config.eval
+    metrics, _ = evaluation.evaluate_split(player, agent.weights, list("0123456789"), config)
     assert (metrics["success"], metrics["episodes"]) == (0.1, 10)
 
 
@@ -36,7 +38,5 @@ def test_only_live_episodes_are_sampled_for(agent, monkeypatch):
     monkeypatch.setattr("uniopsd.rollout.episodes.Request", recorded)
     orders = evaluation_episodes(Environment(config.env).tasks("test"), config.eval)
     with Pool(config) as pool:
-        turns = [
-            len(x.turns) for x in playing.collect(agent.policy, agent.weights, pool, orders, 1)
-        ]
+        turns = [len(x.turns) for x in Player(agent.policy, pool).play(agent.weights, orders, 1)]
     assert min(turns) < max(turns) and len(requests) == sum(turns)

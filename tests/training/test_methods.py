@@ -14,8 +14,8 @@ from tests.runs import read_lines, small_config
 from uniopsd.errors import UserError
 from uniopsd.learn.methods import METHODS, find_method
 from uniopsd.learn.scores import Scorer
-from uniopsd.training.start import open_trainer
 from uniopsd.store.run_folder import RunFolder
+from uniopsd.training.start import open_trainer
 
 SKILLS = "[Privileged Skill Information]\n"
 
@@ -26,7 +26,7 @@ def two_updates(method, path, **overrides):
         trainer.run()
     rows = [row for file in folder.row_files() for row in read_lines(file)]
     return SimpleNamespace(
-        policy=trainer.policy, state=trainer.state, rows=rows, metrics=folder.metrics()
+        policy=trainer.player.policy, state=trainer.state, rows=rows, metrics=folder.metrics()
     )
 
 
@@ -95,7 +95,7 @@ def test_only_stepopsd_still_teaches_with_the_starting_weights(runs, method, sta
 
 
 def test_the_docs_own_method_trains(tmp_path, monkeypatch):
-    (tmp_path / "my_method.py").write_text(example("baselines.md"))
+    (tmp_path / "my_method.py").write_text(example("how-to/methods.md"))
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
     run = two_updates("my_method:METHOD", tmp_path / "run")
@@ -107,7 +107,7 @@ def test_the_docs_own_method_trains(tmp_path, monkeypatch):
 
 
 def test_the_docs_credit_example():
-    exec(example("method.md"), names := {})
+    exec(example("how-to/credit.md"), names := {})
     # A^E = ±5 and A^S = ±2.5. The second row's weight saturates: 1 + 0.495 × 0.2.
     np.testing.assert_allclose(names["credit"].advantages, [[7.5, 7.5], [-7.7475, 0]], rtol=1e-6)
 

@@ -14,7 +14,9 @@ from uniopsd.config import EnvConfig
 from uniopsd.errors import UserError
 from uniopsd.rollout.environment import Environment
 
-EXAMPLE = re.findall(r"```python\n(.*?)```", (ROOT / "docs/extending.md").read_text(), re.S)[0]
+EXAMPLE = re.findall(
+    r"```python\n(.*?)```", (ROOT / "docs/how-to/environments.md").read_text(), re.S
+)[0]
 
 
 def test_help_loads_nothing_heavy():

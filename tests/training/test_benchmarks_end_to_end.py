@@ -5,15 +5,8 @@ import json
 import pytest
 
 from tests.data import shared, unpacked
-from tests.runs import cli, read_lines, results
+from tests.runs import cli, printed, read_lines, results
 from uniopsd.cli import main
-
-
-def run(capsys, *arguments):
-    status = main(list(map(str, arguments)))
-    out, error = capsys.readouterr()
-    assert status == 0, error
-    return [json.loads(line) for line in out.splitlines()]
 
 
 def data_flag(name):
@@ -44,11 +37,11 @@ def test_the_papers_config_trains_distilgpt2_on_the_official_games(tmp_path):
 )
 def test_tiny_config_trains_and_evaluates(tmp_path, capsys, name, reported):
     workdir = f"--workdir={tmp_path}"
-    [summary] = run(capsys, "train", f"--config={name}_tiny", workdir, data_flag(name))
+    [summary] = printed(capsys, "train", f"--config={name}_tiny", workdir, data_flag(name))
     metrics = read_lines(tmp_path / "metrics.jsonl")
     assert [line["update"] for line in metrics] == [0, 1, 2]
     assert metrics[2]["rollout/rows"] == 2 * 2 * 3 and metrics[2]["optim/steps"] == 1
-    [outcome] = run(capsys, "evaluate", workdir)
+    [outcome] = printed(capsys, "evaluate", workdir)
     assert (outcome["episodes"], outcome["success"]) == (4, summary["success"])
     assert outcome[reported] == metrics[2][f"eval/{reported}"]
     recorded = json.loads((tmp_path / "config.json").read_text())["provenance"]["environment"]
@@ -57,7 +50,7 @@ def test_tiny_config_trains_and_evaluates(tmp_path, capsys, name, reported):
 
 def test_alfworld_episodes_replay_through_play(capsys):
     path = shared("alfworld_episodes.jsonl")
-    played = run(
+    played = printed(
         capsys, "play", "--config=alfworld_3b", data_flag("alfworld"), "--split=train", path
     )
     for episode, ours in zip(read_lines(path), played, strict=True):
@@ -74,7 +67,9 @@ def test_webshop_pages_replay_through_play(tmp_path, capsys):
     logs = [sorted(pages, key=lambda page: page["step"])[:16] for pages in episodes.values()]
     scripts = [{"task": 0, "actions": [x["previous_action"] for x in pages[1:]]} for pages in logs]
     (path := tmp_path / "episodes.json").write_text(json.dumps(scripts))
-    played = run(capsys, "play", "--config=webshop_3b", data_flag("webshop"), "--split=test", path)
+    played = printed(
+        capsys, "play", "--config=webshop_3b", data_flag("webshop"), "--split=test", path
+    )
     same = sum(
         step["anchor"] == page["observation"]
         for pages, ours in zip(logs, played, strict=True)

@@ -14,10 +14,10 @@ from tensorboard.backend.event_processing.event_file_loader import LegacyEventFi
 from tests import faults
 from tests.faults import VARIANTS, kept, outcome, stored, tiny_config, tiny_flags
 from tests.runs import read_lines
-from uniopsd.errors import UserError
 from uniopsd.cluster.signals import Stopped
-from uniopsd.training.start import Trainer, train
-from uniopsd.run.update import Update
+from uniopsd.errors import UserError
+from uniopsd.training import loop, update
+from uniopsd.training.start import train
 
 IN_A_SAVE = "orbax.checkpoint.CompositeCheckpointHandler.finalize"
 IN_A_REMOVAL = "shutil.rmtree"
@@ -94,9 +94,9 @@ def test_a_second_trainer_is_refused_and_no_worker_outlives_the_first(tmp_path):
 @pytest.mark.parametrize(
     "number, owner, phase, checkpoint",
     [
-        (signal.SIGTERM, Update, "experience", 0),  # in the first rollout, which is given up
-        (signal.SIGINT, Update, "learn", 1),  # in the steps, which are finished
-        (signal.SIGTERM, Trainer, "_evaluate", 0),
+        (signal.SIGTERM, update, "sample", 0),  # in the first rollout, which is given up
+        (signal.SIGINT, update, "learn", 1),  # in the steps, which are finished
+        (signal.SIGTERM, loop, "evaluate_run", 0),
     ],
 )
 def test_a_signal_stops_at_a_checkpoint(

@@ -1,0 +1,99 @@
+"""Keys that an environment declares beside itself."""
+
+import dataclasses
+import pickle
+import re
+import sys
+
+import gymnasium
+import pytest
+
+from tests.data import ROOT
+from tests.runs import cli, printed, read_lines, results, small_flags
+from uniopsd import UserError, environment_settings, load_config, setting
+from uniopsd.config import EnvConfig, differences
+from uniopsd.rollout.environment import open_environment
+from uniopsd_envs.household import HouseholdEnv
+
+PAGE = (ROOT / "docs/how-to/environments.md").read_text()
+ERRANDS, ROOMS = re.findall(r"```python\n(.*?)```", PAGE, re.S)[:2]
+
+
+class Names(HouseholdEnv):
+    def __init__(self, top_k=9, goals="mine", search="mine"):
+        self.given = top_k, goals, search
+
+
+@environment_settings("Declares-v0")
+class DeclaredSettings:
+    search: int = setting(2, "A name that ALFWorld has too", most=5)
+
+
+gymnasium.register("Names-v0", Names)
+gymnasium.register("Declares-v0", Names)
+
+
+def given(name, **overrides):
+    overrides = {f"env.{key}": value for key, value in overrides.items()}
+    config = load_config("quickstart", {"env.id": f"{__name__}:{name}-v0", **overrides})
+    return open_environment(config).env.unwrapped.given
+
+
+def test_a_constructor_gets_the_shared_keys_that_it_names_and_its_own():
+    assert given("Names") == (3, "synthetic", "mine")
+    assert given("Names", top_k="7", goals="human") == (7, "human", "mine")
+    assert given("Declares") == (3, "synthetic", 2)
+    assert given("Declares", search="4")[2] == 4
+    with pytest.raises(UserError, match=r"env\.search must be at most 5"):
+        given("Declares", search="6")
+
+
+def test_a_key_that_is_set_and_ignored_is_pointed_out(caplog):
+    open_environment(load_config("quickstart"))
+    assert not caplog.text
+    open_environment(load_config("quickstart", {"env.goals": "human", "env.history_length": 5}))
+    assert caplog.messages == [
+        "env.history_length is set to 5, and uniopsd_envs:Household-v0 ignores it.",
+        "env.goals is set to 'human', and uniopsd_envs:Household-v0 ignores it.",
+    ]
+
+
+def test_the_section_behaves_as_a_dataclass():
+    section = dataclasses.replace(EnvConfig(engine="native", max_turns=3), top_k=5)
+    assert (section.engine, section.max_turns, section.top_k, section.goals) == (
+        "native",
+        3,
+        5,
+        "synthetic",
+    )
+    assert pickle.loads(pickle.dumps(section)) == section and not hasattr(section, "colour")
+    assert EnvConfig(engine="auto") == EnvConfig()
+
+
+def test_a_server_may_move_but_not_come_or_go():
+    none, one, other = (
+        load_config("searchqa_3b", {"env.retriever_url": x}) for x in ("", "a", "b")
+    )
+    assert not differences(one, other)
+    assert differences(none, one) == {"env.retriever_url": ("", "a")}
+
+
+@pytest.mark.parametrize("name", ["top_k", "max_turns"])
+def test_a_name_that_every_config_has_cannot_be_declared(name):
+    with pytest.raises(UserError, match=f"env.{name}, which every config has"):
+        environment_settings("Other-v0")(
+            type("Keys", (), {"__annotations__": {name: int}, name: setting(1, "")})
+        )
+
+
+def test_the_docs_keys_reach_workers_and_the_run_opens_without_their_module(tmp_path, capsys):
+    (tmp_path / "errands.py").write_text(ERRANDS)
+    (tmp_path / "rooms.py").write_text(ROOMS)
+    flags = small_flags(env__id="rooms:Rooms-v0", env__rooms=3, rollout__workers=1, num_updates=1)
+    results(cli("train", *flags, "--workdir=run", cwd=tmp_path))
+    rows = read_lines(tmp_path / "run/rows/000001.jsonl")
+    assert {row["task_id"] for row in rows} == {"bed", "desk", "sink"}
+    refused = cli("train", "--workdir=run", "--config.env.rooms=2", cwd=tmp_path)
+    assert "env.rooms was 3, now 2" in refused.stderr
+    assert len(printed(capsys, "credit", tmp_path / "run")) == len(rows)
+    assert "rooms" not in sys.modules
