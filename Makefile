@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock
 
-.PHONY: install quickstart study test lint lock
+.PHONY: install quickstart study test lint docs lock
 
 install: .venv/dev .venv/plan
 
@@ -30,6 +30,9 @@ lint: .venv/dev
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/base
+	$(BIN)/python -m uniopsd.config.reference > docs/reference/configuration.md
 
 # Run this in an environment that has passed the tests. Local versions such as +cpu are dropped.
 lock:

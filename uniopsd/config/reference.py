@@ -11,7 +11,7 @@ from uniopsd.config.environments import declarations
 _INTRODUCTION = """\
 # Configuration
 
-<!-- Made by `python -m uniopsd.config.reference > docs/reference/configuration.md`. -->
+<!-- Made by `make docs`. -->
 
 `--config=FILE[:METHOD]` takes a path or a shipped config's name, and `--config.KEY=VALUE` sets any
 key on top. An unknown key or an impossible value is an error. A config file defines `get_config()`:

@@ -1,0 +1,94 @@
+"""The docs' commands and Python examples run, page by page, and their links lead somewhere.
+
+Each command's flags and config are checked as written. It then runs on a few episodes of the
+quickstart in place of its own config. `plan` needs a compiler, and runs in its own tests.
+"""
+
+import io
+import re
+import shlex
+import subprocess
+import sys
+
+import pytest
+
+from tests.data import ROOT
+from tests.runs import SMALL
+from uniopsd import cli, load_config
+
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
+EACH_PAGE = pytest.mark.parametrize("page", PAGES, ids=lambda x: x.stem)
+SHORT = SMALL | {"num_updates": 1, "eval.every": 1, "imitate.steps": 2, "imitate.episodes": 8}
+SHORT |= {"imitate.scratch_layers": 0}
+AUDIT = "--tasks=4", "--rows=8", "--continuations=2"
+
+
+def blocks(page):
+    """Each block's language and code, and the file that the text before it says to save it as."""
+    pattern = r"(?:[Ss]ave this as `(\S+)`:\s*)?```(sh|python)\n(.*?)```"
+    return re.findall(pattern, page.read_text(), re.S)
+
+
+def shortened(words):
+    rest, overrides = cli._split_overrides(words)
+    arguments = cli._parser().parse_args(rest)
+    if name := getattr(arguments, "config", None):
+        load_config(name, overrides)
+        method = name.partition(":")[2]
+        rest = [x for x in rest if not x.startswith("--config=")]
+        rest.append(f"--config=quickstart{':' * bool(method)}{method}")
+        foreign = "mesh.", "env.retriever", "checkpoint."
+        overrides = {k: x for k, x in overrides.items() if not k.startswith(foreign)} | SHORT
+    if "--config.eval.episodes=0" in words:
+        del overrides["eval.episodes"]
+    if rest[0] == "sweep":  # One run of the first method: each is a process of its own.
+        rest = [x.partition(",")[0] for x in rest]
+    rest = [x for x in rest if not x.startswith("--split=")] + [*AUDIT] * (rest[0] == "audit")
+    if rest[0] == "report":
+        rest = [x for x in rest if not x.startswith("--baseline=")]
+    return rest + [f"--config.{key}={value}" for key, value in overrides.items()]
+
+
+def run_shell(code, capsys):
+    code = code.replace("\\\n", " ").replace("$config", "alfworld_3b")
+    for written in re.findall(r"^echo '.*?' > \S+", code, re.S | re.M):
+        subprocess.run(["sh", "-c", written], check=True)
+    pattern = r"^\s*(?:\w+=\S+\s+)?(?:uniopsd |python launch/(?=\w+\.py))(.*)"
+    for line in re.findall(pattern, code, re.M):
+        name, *flags = shlex.split(line.partition(" > ")[0], comments=True)
+        words = shortened([name.removesuffix(".py"), *flags])
+        if name != "plan":
+            assert cli.main(words) == 0, (line, capsys.readouterr().err)
+
+
+@pytest.mark.parametrize("page", [x for x in PAGES if blocks(x)], ids=lambda x: x.stem)
+def test_examples_run(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [*sys.path, str(tmp_path)])
+    monkeypatch.setattr(sys, "stdin", io.StringIO())
+    for file, language, code in blocks(page):
+        if file:
+            (tmp_path / file).write_text(code)
+        elif language == "python":
+            exec(code, {})
+        else:
+            run_shell(code, capsys)
+
+
+@EACH_PAGE
+def test_links_and_paths_lead_somewhere(page):
+    text = page.read_text()
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)(?:#([^)]*))?\)", text):
+        assert (target := page.parent / path if path else page).exists(), path
+        headings = re.findall(r"^#+ (.*)", target.read_text(), re.M) if anchor else []
+        slugs = [re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in headings]
+        assert not anchor or anchor in slugs, (path, anchor)
+    for path in re.findall(r"`((?:uniopsd|tests|benchmarks|envs|configs)/[\w/.]+)`", text):
+        assert (ROOT / path).exists(), path
+    for module in re.findall(r"python -m benchmarks\.([a-z_]+)", text):
+        assert (ROOT / "benchmarks" / f"{module}.py").exists(), module
+
+
+def test_the_readme_links_every_page():
+    readme = (ROOT / "README.md").read_text()
+    assert [x for x in PAGES[1:] if f"({x.relative_to(ROOT)})" not in readme] == []
