@@ -17,7 +17,6 @@ from typing import Any
 import fsspec.config
 import jax
 import jax.numpy as jnp
-import numpy as np
 import orbax.checkpoint as ocp
 from etils import epath
 
@@ -199,9 +198,6 @@ class ArrayStore:
         if _describe(weights) != described:
             raise self._damaged(step, f"the checksum of its {name} differs")
         return weights
-
-    def read_weight(self, step: int, name: str, spec: ModelSpec, weight: str) -> np.ndarray:
-        return np.asarray(self.restore(step, name, spec, [weight])[weight])
 
     def keep_only(self, steps: Iterable[int]) -> None:
         for step in set(self.steps()) - set(steps):

@@ -10,7 +10,7 @@ from uniopsd.errors import UserError
 from uniopsd.files import Record, as_record, locate, read_json, user_path
 from uniopsd.progress import Job, progress
 
-_BUILTIN = Path(__file__).with_name("builtin")
+_BUILTIN = Path(__file__).parents[1] / "builtin"
 _SMALL_FILES = [
     *("config.json", "generation_config.json", "tokenizer.json", "tokenizer_config.json"),
     *("vocab.json", "merges.txt", "tokenizer.model", "special_tokens_map.json"),
