@@ -56,3 +56,8 @@ ifeq ($(shell uname -sm),Linux x86_64)
 	$$($(BIN)/python -c 'from uniopsd.plan.hardware import install_command; print(install_command())') --quiet
 endif
 	touch $@
+
+# TRL is only a benchmark's baseline, and has requirements of its own.
+.venv/trl:
+	$(PYTHON) -m venv $@
+	$@/bin/pip install --quiet torch==2.13.0 'trl==1.20.*'

@@ -3,13 +3,12 @@
 import dataclasses
 import pickle
 import re
-import sys
 
 import gymnasium
 import pytest
 
 from tests.data import ROOT
-from tests.runs import cli, printed, read_lines, results, small_flags
+from tests.runs import cli, read_lines, results, small_flags
 from uniopsd import UserError, environment_settings, load_config, setting
 from uniopsd.config import EnvConfig, differences
 from uniopsd.rollout.environment import open_environment

@@ -163,3 +163,36 @@ def test_a_missing_stock_engine_is_reported_before_a_run(official, monkeypatch):
 def test_the_environment_imports_neither_jax_nor_textworld():
     code = "import sys, uniopsd_envs.alfworld.env; print({'jax', 'textworld'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+def test_brief_prompts_follow_the_subgoals(start):
+    env, prompt, _ = start(prompt_style="brief")
+    prompts = [prompt] + [act(env, command)[0] for command in SOLUTION[:5]]
+    assert {x.partition("\n")[0] for x in prompts} == {"Task: put a clean kettle in a countertop."}
+    assert [x.partition("\n")[2] for x in prompts] == [
+        "You have found no kettle yet.",
+        "You see kettle 1 in stoveburner 2.",
+        "You hold kettle 1, and are not yet at a sinkbasin.",
+        "You hold kettle 1, and are at sinkbasin 1.",
+        "You hold the ready kettle 1, and are not yet at a countertop.",
+        "You hold the ready kettle 1, and are at countertop 1.",
+    ]
+
+
+def test_task_types_keep_the_games_of_those_folders(official):
+    every = ALFWorldEnv(str(official)).tasks("valid_seen")
+    env = ALFWorldEnv(str(official), task_types="pick_and_place, look_at_obj_in_light")
+    folders = "valid_seen/pick_and_place_simple-", "valid_seen/look_at_obj_in_light-"
+    assert env.tasks("valid_seen") == [task for task in every if task.startswith(folders)] != []
+    with pytest.raises(UserError, match="cannot hold 'pick'. Choose among pick_and_place,"):
+        ALFWorldEnv(str(official), task_types="pick")
+
+
+def test_a_blind_expert_searches_at_random_unless_it_has_read_hindsight(start, kettle_task):
+    env, _, info = start(prompt_style="brief", search="blind")
+    first = set()
+    for seed in range(20):
+        env.reset(seed=seed, options={"task": kettle_task})
+        first.add(env.expert_response())
+        assert env.informed_response(SOLUTION) == SOLUTION[0]
+    assert len(first) > 3 and first <= set(info["admissible"])
