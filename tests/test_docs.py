@@ -79,7 +79,8 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
 def test_links_and_paths_lead_somewhere(page):
     text = page.read_text()
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)(?:#([^)]*))?\)", text):
-        assert (target := page.parent / path if path else page).exists(), path
+        target = page.parent / path if path else page
+        assert target.exists(), path
         headings = re.findall(r"^#+ (.*)", target.read_text(), re.M) if anchor else []
         slugs = [re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in headings]
         assert not anchor or anchor in slugs, (path, anchor)

@@ -184,7 +184,7 @@ def test_task_types_keep_the_games_of_those_folders(official):
     env = ALFWorldEnv(str(official), task_types="pick_and_place, look_at_obj_in_light")
     folders = "valid_seen/pick_and_place_simple-", "valid_seen/look_at_obj_in_light-"
     assert env.tasks("valid_seen") == [task for task in every if task.startswith(folders)] != []
-    with pytest.raises(UserError, match="cannot hold 'pick'. Choose among pick_and_place,"):
+    with pytest.raises(UserError, match=r"cannot hold 'pick'. Choose among pick_and_place,"):
         ALFWorldEnv(str(official), task_types="pick")
 
 
