@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 import torch
 
-from uniopsd.model.attention import plain_attention, tiled_attention
+from uniopsd.cluster.cpu.tiles import tiled_attention
+from uniopsd.model.attention import blocked_attention, plain_attention
 from uniopsd.model.packing import Layout, pack_rows
 
 
@@ -29,7 +30,7 @@ def row_by_row(batch, q, k, v):
     return out
 
 
-@pytest.mark.parametrize("attention", [plain_attention, tiled_attention])
+@pytest.mark.parametrize("attention", [plain_attention, blocked_attention, tiled_attention])
 def test_attention_over_trees_is_causal_attention_over_each_row(attention):
     rng = np.random.default_rng(0)
     batch = forest(rng)

@@ -1,5 +1,6 @@
-"""The accelerators' kernels, interpreted on the CPU, against the plain definition."""
+"""The accelerators' kernels as a CPU can run them: splash interpreted, and cuDNN's reference."""
 
+import dataclasses
 import functools
 
 import jax
@@ -7,22 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from uniopsd.cluster.kernel_choice import choose_kernel, with_sound_kernel
+from uniopsd.errors import UserError
+from uniopsd.model import kernels
 from uniopsd.model.architecture import read_architecture
-from uniopsd.model.attention import packed_attention, plain_attention
+from uniopsd.model.attention import plain_attention
 from uniopsd.model.hub.source import read_model_config
-from uniopsd.model.kernels import fused_attention
 from uniopsd.model.packing import Layout, pack_rows
 from uniopsd.model.sharding import make_mesh
 from uniopsd.model.spec import ModelSpec
 
-pytestmark = pytest.mark.parametrize("kernel", ["pallas", "splash"])
 
-
-def random_heads(lanes, tokens, heads, kv_heads, dim):
-    """Queries, keys, values, and a gradient of the result."""
-    rng = np.random.default_rng(0)
-    counts = heads, kv_heads, kv_heads, heads
-    return [rng.standard_normal((lanes, tokens, count, dim), np.float32) for count in counts]
+def spec_with(kernel, dtype="float32"):
+    architecture = read_architecture(read_model_config("builtin:household"))
+    return ModelSpec(architecture, make_mesh(1, 1), architecture.vocab, dtype, kernel)
 
 
 def with_gradients(attend, q, k, v, grad, dtype=jnp.float32):
@@ -34,40 +33,85 @@ def with_gradients(attend, q, k, v, grad, dtype=jnp.float32):
     return np.concatenate(run(*(x.astype(dtype) for x in (q, k, v, grad))), 2, dtype=np.float32)
 
 
+@pytest.mark.parametrize("kernel", ["xla", "cudnn", "splash"])
 @pytest.mark.parametrize(
-    ("sizes", "heads", "dtype", "tolerance"),
-    [
-        ([[1, 4, 3], [8]], (2, 2, 8), jnp.float32, 2e-5),  # narrower than any block
-        ([[100, 1, 170, 29], [300]], (6, 2, 24), jnp.float32, 2e-5),  # segments across blocks
-        ([[130, 126]], (2, 1, 128), jnp.bfloat16, 0.06),  # as on an accelerator
-    ],
+    ("heads", "dtype", "tolerance"), [((6, 2, 24), "float32", 2e-5), ((2, 1, 128), "bfloat16", 0.1)]
 )
-def test_values_and_gradients_equal_plain_attention(kernel, sizes, heads, dtype, tolerance):
-    segments = np.array([np.repeat(np.arange(len(lane)), lane) for lane in sizes], np.int32)
-    ends = np.array([np.repeat(np.cumsum(lane), lane) for lane in sizes], np.int32)
-    arrays = random_heads(*segments.shape, *heads)
-    fused = functools.partial(fused_attention, kernel, segments=segments)
-    expected = with_gradients(functools.partial(plain_attention, ends=ends), *arrays)
-    np.testing.assert_allclose(with_gradients(fused, *arrays, dtype), expected, atol=tolerance)
-
-
-def test_shared_prefixes_equal_plain_attention(kernel):
+def test_values_and_gradients_equal_plain_attention(kernel, heads, dtype, tolerance):
     rng = np.random.default_rng(1)
-    stem = rng.integers(2, 90, 30, np.int32)
-    prompts = [stem[:length] for length in (30, 30, 12, 25, 1, 30)] + [stem[::-1], stem[5:]]
+    stem = rng.integers(2, 90, 140, np.int32)
+    prompts = [stem[:length] for length in (140, 30, 12, 25, 1, 135)] + [stem[::-1], stem[105:]]
     responses = [rng.integers(2, 90, rng.integers(2, 9), np.int32) for _ in prompts]
-    layout = Layout(tokens=256, lane_tokens=128, sizes=1, longest=128, fused=True)
+    layout = Layout(tokens=768, lane_tokens=256, sizes=1, longest=256, fused=kernel == "splash")
     (batch,) = pack_rows(prompts, responses, layout, replicas=1)
     real = np.zeros(batch.pack.tokens.shape, bool)
     for place in batch.places:
         real[place.lane, place.path] = True
-    assert real.sum() < (batch.pack.paths >= 0).sum(), "Some tokens must be shared."
+    assert real.sum() < sum(len(x.path) for x in batch.places), "Some tokens must be shared."
 
-    *arrays, grad = random_heads(*real.shape, 4, 2, 16)
+    counts = heads[0], heads[1], heads[1], heads[0]
+    *arrays, grad = (rng.standard_normal((*real.shape, n, heads[2]), np.float32) for n in counts)
     arrays.append(grad * real[..., None, None])
-    architecture = read_architecture(read_model_config("builtin:household"))
-    spec = ModelSpec(architecture, make_mesh(1, 1), architecture.vocab, attention=kernel)
-    actual = with_gradients(lambda *qkv: packed_attention(spec, *qkv, batch.pack), *arrays)
+    spec = spec_with(kernel)
+    actual = with_gradients(
+        lambda *x: kernels.packed_attention(spec, *x, batch.pack), *arrays, dtype
+    )
     expected = with_gradients(functools.partial(plain_attention, ends=batch.pack.ends), *arrays)
-    np.testing.assert_allclose(actual[real], expected[real], atol=2e-5)
+    np.testing.assert_allclose(actual[real], expected[real], atol=tolerance)
     assert np.isfinite(actual).all()
+
+
+@pytest.mark.parametrize(
+    ("asked", "platform", "dtype", "head_dim", "chosen"),
+    [
+        ("auto", "gpu", "bfloat16", 128, "cudnn"),
+        ("pallas", "gpu", "bfloat16", 64, "cudnn"),
+        ("auto", "gpu", "float32", 128, "xla"),
+        ("cudnn", "gpu", "bfloat16", 256, "xla"),
+        ("auto", "tpu", "bfloat16", 128, "splash"),
+        ("splash", "tpu", "float32", 128, "xla"),
+        ("auto", "cpu", "float32", 128, "xla"),
+        ("pallas", "cpu", "float32", 16, "cudnn"),
+    ],
+)
+def test_the_choice_of_kernel(caplog, asked, platform, dtype, head_dim, chosen):
+    assert choose_kernel(asked, platform, dtype, head_dim) == chosen
+    assert ("so XLA computes" in caplog.text) == (asked != "auto" and chosen == "xla")
+
+
+def test_another_platforms_kernel_is_refused():
+    with pytest.raises(UserError, match="splash cannot run on a GPU"):
+        choose_kernel("splash", "gpu", "bfloat16", 128)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
+def test_a_sound_kernel_stays(caplog, dtype):
+    assert with_sound_kernel(spec := spec_with("cudnn", dtype)) == spec and not caplog.text
+
+
+def ignores_the_tree(q, k, v, pack, _):
+    return jax.nn.dot_product_attention(q, k, v, is_causal=True)
+
+
+def loses_a_gradient(q, k, v, pack, _):
+    return plain_attention(q, jax.lax.stop_gradient(k), v, pack.ends)
+
+
+def is_gone(*_):
+    raise ImportError("no such kernel")
+
+
+@pytest.mark.parametrize(
+    ("kernel", "words"),
+    [
+        (ignores_the_tree, "in its forward pass"),
+        (loses_a_gradient, "off by 100.0% in its gradient pass"),
+        (lambda q, *_: q * jnp.nan, "off by nan%"),
+        (is_gone, "cannot run (ImportError: no such kernel)"),
+    ],
+)
+def test_a_faulty_kernel_gives_way_to_xla(monkeypatch, caplog, kernel, words):
+    monkeypatch.setitem(kernels.KERNELS, "cudnn", kernel)
+    spec = spec_with("cudnn", "bfloat16")
+    assert with_sound_kernel(spec) == dataclasses.replace(spec, attention="xla")
+    assert words in caplog.text

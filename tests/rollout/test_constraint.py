@@ -100,7 +100,7 @@ def test_greedy_takes_the_likeliest_allowed_token_at_each_branch(qwen):
 def test_only_branches_take_a_step(qwen, monkeypatch):
     steps, step = [], sampler.decode_choices
     monkeypatch.setattr(sampler, "decode", None)
-    monkeypatch.setattr(sampler, "decode_choices", lambda *x: steps.append(x[4]) or step(*x))
+    monkeypatch.setattr(sampler, "decode_choices", lambda *x: steps.append(x[5]) or step(*x))
     (request,) = sample(qwen, ("7 7 8 9 9 9 2 2 2", "7 7 8 9 9 9 3 2 2"), 1)
     (options,) = steps
     assert len(request.tokens) == 10

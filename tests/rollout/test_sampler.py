@@ -11,6 +11,7 @@ from tests import models
 from uniopsd.cluster.cpu import CpuTuning
 from uniopsd.config import freeze
 from uniopsd.learn.scores import Scorer
+from uniopsd.model.tuning import Tuning
 from uniopsd.rollout import sampler as sampler_module
 from uniopsd.rollout.chat import Limits
 from uniopsd.rollout.decoding import draw
@@ -20,12 +21,13 @@ from uniopsd.rollout.sampler import complete
 
 REAL_TOKENS, END_TOKENS, TEMPERATURE = models.VOCAB - 8, (1, 5, 9, 13), 0.7
 SETTINGS = {"rollout.slots": 4, "rollout.burst": 4, "batch.tokens": 384, "batch.sizes": 1}
+BOTH_CACHES = pytest.mark.parametrize("tuning", [Tuning(), CpuTuning()], ids=["dense", "paged"])
 
 
-def load(folder, family="qwen2", unroll=False):
+def load(folder, family="qwen2", **options):
     model = models.random_model(family)
     model.save_pretrained(folder)
-    return model, *models.load(folder, real_tokens=REAL_TOKENS, unroll=unroll)
+    return model, *models.load(folder, real_tokens=REAL_TOKENS, **options)
 
 
 @pytest.fixture(scope="module")
@@ -52,14 +54,15 @@ def sample(spec, weights, **options):
     return requests
 
 
-@pytest.mark.parametrize("family, unroll", [("qwen2", False), ("qwen2", True), ("gpt2", False)])
-def test_log_probabilities_are_the_scorers_and_transformers(tmp_path, family, unroll):
-    model, spec, weights = load(tmp_path, family, unroll)
+@pytest.mark.parametrize(
+    "family, tuning", [("qwen2", CpuTuning()), ("qwen2", Tuning()), ("gpt2", Tuning())]
+)
+def test_log_probabilities_are_the_scorers_and_transformers(tmp_path, family, tuning):
+    model, spec, weights = load(tmp_path, family, tuning=tuning)
     requests = sample(spec, weights)
     prompts = [x.prompt_ids for x in requests]
     responses = [np.array(x.tokens, np.int32) for x in requests]
-    layout = new_sampler(spec, weights).policy.layout
-    scores = Scorer(spec, layout, TEMPERATURE).logprobs(weights, prompts, responses)
+    scores = Scorer(spec, models.LAYOUT, TEMPERATURE).logprobs(weights, prompts, responses)
     for request, scored in zip(requests, scores, strict=True):
         options = {"temperature": TEMPERATURE, "real_tokens": REAL_TOKENS}
         expected = models.torch_logprobs(model, request.prompt_ids, request.tokens, **options)
@@ -115,8 +118,9 @@ def test_weights_in_strips_give_the_log_probabilities_of_transformers(tmp_path):
         np.testing.assert_allclose(request.logprobs, expected.detach(), atol=5e-5)
 
 
-def test_the_order_and_time_of_arrival_change_no_token(qwen):
-    growing = dataclasses.replace(qwen[1], tuning=CpuTuning())  # from one page to three
+@BOTH_CACHES
+def test_the_order_and_time_of_arrival_change_no_token(qwen, tuning):
+    growing = dataclasses.replace(qwen[1], tuning=tuning)  # from 128 tokens a slot to 384
     sampler, requests = new_sampler(growing, qwen[2]), new_requests()
     for request in reversed(requests):
         sampler.waiting.append(request)
@@ -160,6 +164,34 @@ def test_finished_requests_give_up_their_slots_and_shrink_the_batch(qwen, monkey
     settings = {"rollout.slots": 10, "rollout.burst": 7, "batch.sizes": 2}
     # Greedy repeats one token after this prompt, so that only the limits end the responses.
     requests = [Request(np.array([20], np.int32), [], n) for n in [21] + [7] * 13]
-    complete(new_sampler(*qwen[1:], temperature=0.0, settings=settings), requests)
+    spec = dataclasses.replace(qwen[1], tuning=CpuTuning())
+    complete(new_sampler(spec, qwen[2], temperature=0.0, settings=settings), requests)
     assert [len(x.tokens) for x in requests] == [x.limit for x in requests]
     assert bursts == [(10, 10), (5, 5), (5, 1)]
+
+
+@BOTH_CACHES
+def test_a_prompt_computes_only_what_no_slot_holds(qwen, tuning, monkeypatch):
+    computed, prefill = [], sampler_module.prefill
+
+    def counting(spec, snapshot, packed, pack, fresh):
+        computed.append(int((np.asarray(fresh) < pack.tokens.size).sum()))
+        return prefill(spec, snapshot, packed, pack, fresh)
+
+    def answer(prompt):
+        complete(sampler, [request := Request(np.array(prompt, np.int32), [len(prompt)], 9)])
+        options = {"temperature": TEMPERATURE, "real_tokens": REAL_TOKENS}
+        expected = models.torch_logprobs(qwen[0], prompt, request.tokens, **options)
+        np.testing.assert_allclose(request.logprobs, expected.detach(), atol=5e-5)
+        return request.ids.tolist()
+
+    monkeypatch.setattr(sampler_module, "prefill", counting)
+    sampler = new_sampler(dataclasses.replace(qwen[1], tuning=tuning), qwen[2])
+    stem = np.random.default_rng(1).integers(20, REAL_TOKENS, 150).tolist()
+    history = answer(stem[:100])
+    other = answer([*stem[:30], *[2] * 70])  # It shares too little to take the first one's slot.
+    history = answer([*history, *stem[100:]])
+    answer([*other, 3, 3])
+    answer(history[:120])
+    # Each leaves its last token to the decode step, and so does each response.
+    assert computed == [99, 69, 50, 2]

@@ -1,7 +1,6 @@
 """Starts JAX, joins the other hosts and makes the mesh."""
 
 import functools
-import importlib.util
 import os
 from typing import Any
 
@@ -9,14 +8,13 @@ import jax
 from jax.sharding import Mesh
 
 from uniopsd import progress
-from uniopsd.cluster import hosts, memory
+from uniopsd.cluster import hosts, plugins, variables
 from uniopsd.cluster.cpu import allocator
 from uniopsd.config import Config
 from uniopsd.files import cache_dir
 from uniopsd.model.sharding import make_mesh
 
 _COMPILE_EVENT = "/jax/core/compile/backend_compile_duration"
-_PLUGINS = "jax_plugins", "libtpu"
 
 
 @functools.cache
@@ -32,18 +30,35 @@ def _show_compilation() -> None:
     jax.monitoring.register_event_duration_secs_listener(listener(progress.end))
 
 
-def start_jax(config: Config) -> Mesh:
-    """Sets JAX up, joins the other hosts and returns the mesh."""
-    os.environ.setdefault("XLA_PYTHON_CLIENT_MEM_FRACTION", str(memory.GPU_SHARE))
-    # This must precede JAX's threads, so it cannot ask JAX whether the buffers are the host's.
-    if jax.config.values["jax_platforms"] == "cpu" or not any(
-        map(importlib.util.find_spec, _PLUGINS)
-    ):
-        allocator.reuse_freed_memory()
-    if not jax.config.values["jax_compilation_cache_dir"]:
+def keep_float32_true(config: Config, platform: str) -> None:
+    """By default a GPU multiplies float32 with 10 bits of mantissa, and a TPU with 7."""
+    chosen = jax.config.jax_default_matmul_precision
+    if config.model.dtype == "float32" and platform != "cpu" and not chosen:
+        jax.config.update("jax_default_matmul_precision", "highest")
+
+
+def keep_compiled_programs(platform: str, processes: int) -> None:
+    """GPU hosts tune kernels together, so one that has a program cached would hang the rest."""
+    if platform == "gpu" and processes > 1:
+        jax.config.update("jax_enable_compilation_cache", False)
+    elif not jax.config.jax_compilation_cache_dir:
         jax.config.update("jax_compilation_cache_dir", str(cache_dir() / "compiled"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-    hosts.join(config.mesh)
+
+
+def start_jax(config: Config, cpu_will_do: bool = False) -> Mesh:
+    """Sets JAX up, joins the other hosts and returns the mesh."""
+    # All this must precede JAX's threads, so it cannot ask JAX which devices there are.
+    installed = plugins.installed()
+    for platform in installed.values():
+        os.environ.update(variables.advised(platform, os.environ))
+    if not installed:
+        allocator.reuse_freed_memory()
+    with plugins.Complaints() as complaints:
+        hosts.join(config.mesh)
+        plugins.check_started({} if cpu_will_do else installed, complaints)
+    keep_compiled_programs(jax.default_backend(), jax.process_count())
+    keep_float32_true(config, jax.default_backend())
     _show_compilation()
     if not hosts.is_leader():
         progress.hide()

@@ -10,7 +10,6 @@ from uniopsd.errors import UserError
 from uniopsd.model.sharding import TENSOR
 from uniopsd.model.spec import ModelSpec
 
-GPU_SHARE = 0.92  # of a GPU's memory goes to JAX; the rest is for CUDA and NCCL
 _INTERPRETER_BYTES = 10**9  # Python, the libraries and the compiler
 
 

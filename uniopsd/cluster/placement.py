@@ -4,10 +4,10 @@ import dataclasses
 
 from jax.sharding import Mesh
 
-from uniopsd.cluster import memory
+from uniopsd.cluster import hosts, memory
 from uniopsd.cluster.cpu import cpu_tuning
+from uniopsd.cluster.kernel_choice import choose_kernel, with_sound_kernel
 from uniopsd.config import Config
-from uniopsd.errors import UserError
 from uniopsd.model.architecture import Architecture, read_architecture
 from uniopsd.model.hub import source
 from uniopsd.model.packing import batch_layout
@@ -15,7 +15,6 @@ from uniopsd.model.sharding import check_tensor_axis
 from uniopsd.model.spec import ModelSpec
 from uniopsd.progress import say
 
-_KERNELS = {"gpu": "pallas", "tpu": "splash"}
 _MOST_UNROLLED_LAYERS = 8
 
 
@@ -25,21 +24,15 @@ def model_spec(
     """Settles every `auto` for the mesh's hardware."""
     check_tensor_axis(architecture, mesh)
     model, platform = config.model, mesh.devices.flat[0].platform
-    if model.attention in _KERNELS.values() and _KERNELS.get(platform) not in (
-        None,
-        model.attention,
-    ):
-        raise UserError(
-            f"model.attention={model.attention} cannot run on a {platform.upper()}. Set it to auto."
-        )
     shallow = platform == "cpu" and architecture.layers <= _MOST_UNROLLED_LAYERS
     automatic_dtype = "float32" if platform == "cpu" else "bfloat16"
+    dtype = automatic_dtype if model.dtype == "auto" else model.dtype
     spec = ModelSpec(
         architecture,
         mesh,
         real_tokens=architecture.vocab,
-        dtype=automatic_dtype if model.dtype == "auto" else model.dtype,
-        attention=_KERNELS.get(platform, "xla") if model.attention == "auto" else model.attention,
+        dtype=dtype,
+        attention=choose_kernel(model.attention, platform, dtype, architecture.head_dim),
         unroll=shallow if model.layers == "auto" else model.layers == "unroll",
         lora_rank=model.lora_rank,
         lora_alpha=model.lora_alpha,
@@ -59,9 +52,13 @@ def model_spec(
 
 def checked_spec(config: Config, name: str, mesh: Mesh, training: bool) -> ModelSpec:
     """The spec of the model called `name`, if it exists, is supported and can fit."""
-    spec = model_spec(config, read_architecture(source.read_model_config(name)), mesh)
-    memory.check_memory(spec, config.model.name, training)
-    return spec
+
+    def checked() -> ModelSpec:
+        spec = model_spec(config, read_architecture(source.read_model_config(name)), mesh)
+        memory.check_memory(spec, config.model.name, training)
+        return spec
+
+    return with_sound_kernel(hosts.on_each(checked))
 
 
 def _count(parameters: int) -> str:

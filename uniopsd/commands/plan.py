@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--hardware",
         required=True,
         metavar="NAME[:COUNT]",
-        help="a100-80gb, a100-40gb, h100, v5p or cpu, and how many devices",
+        help="a100-80gb, a100-40gb, h100, h200, v4, v5e, v5p, v6e or cpu, and how many devices",
     )
     parser.add_argument(
         "--lengths",

@@ -31,6 +31,9 @@ def flatten(config: Any, prefix: str = "") -> dict[str, Any]:
     for key, value in (vars(config) if isinstance(config, Config) else config).items():
         if dataclasses.is_dataclass(value):
             value = value.values() if isinstance(value, EnvConfig) else vars(value)
+        if prefix + key == "env.own":  # as `dataclasses.asdict` leaves an environment's keys
+            flat.update({prefix + name: x for name, x in value})
+            continue
         is_section = isinstance(value, Mapping | ConfigDict)
         flat.update(flatten(value, f"{prefix}{key}.") if is_section else {prefix + key: value})
     return flat
@@ -105,4 +108,6 @@ def differences(first: Config, second: Config) -> dict[str, tuple[Any, Any]]:
     old, new = flatten(first), flatten(second)
     keys = dict.fromkeys(defining_keys(first) + defining_keys(second))
     keys |= {x: None for x in keys_with("address", second) if bool(old.get(x)) != bool(new.get(x))}
+    if first.env.id != second.env.id:  # That says why each has keys that the other lacks.
+        keys = {key: None for key in keys if key in old and key in new}
     return {key: (old.get(key), new.get(key)) for key in keys if old.get(key) != new.get(key)}

@@ -18,8 +18,8 @@ class ModelConfig:
     )
     attention: str = setting(
         "auto",
-        "Attention kernel; `auto` is Pallas on GPU, splash on TPU and XLA elsewhere",
-        choices=("auto", "xla", "pallas", "splash"),
+        "Attention kernel; `auto` is cuDNN on GPU, splash on TPU, else XLA. `pallas` means `cudnn`",
+        choices=("auto", "xla", "cudnn", "pallas", "splash"),
         free=True,
     )
     remat: str = setting(
@@ -30,7 +30,7 @@ class ModelConfig:
     )
     layers: str = setting(
         "auto",
-        "Loop over layers; `auto` unrolls a shallow model on CPU and scans any other",
+        "Loop over layers; `auto` unrolls a shallow model on CPU. An accelerator samples unrolled",
         choices=("auto", "scan", "unroll"),
         free=True,
     )

@@ -60,12 +60,14 @@ def add_gradient(
         shares = {k: jnp.where(pack.sources >= 0, x, 0.0).sum() / tokens for k, x in terms.items()}
         return shares["total"], shares
 
-    # Through references each layer's gradient is added in place, so no second sum ever exists.
-    sums = jax.tree.map(jax.new_ref, gradient)
     backward: Any
     _, backward, shares = jax.vjp(objective, weights, has_aux=True)
-    backward.with_refs(sums)(jnp.float32(1))
-    return constrain_weights(jax.tree.map(jax.freeze, sums), spec.mesh), shares
+    if spec.replicas > 1:  # Only so does XLA send a layer's gradient while the next one computes.
+        gradient = optax.tree.add(gradient, *backward(jnp.float32(1)))
+    else:  # Each layer's gradient is added in place, so no second sum ever exists.
+        backward.with_refs(sums := jax.tree.map(jax.new_ref, gradient))(jnp.float32(1))
+        gradient = jax.tree.map(jax.freeze, sums)
+    return constrain_weights(gradient, spec.mesh), shares
 
 
 def mean_gradient(

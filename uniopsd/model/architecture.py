@@ -76,6 +76,13 @@ class Architecture:
             shapes[f"layers.{name}.lora_b"] = (self.layers, rank, outputs)
         return shapes
 
+    def forward_flops(self, tokens: int, targets: int) -> int:
+        """Of one row, with logits for `targets` of its tokens."""
+        matrices = sum(map(math.prod, self.projections.values()))
+        attention = self.heads * self.head_dim * tokens
+        head = self.vocab * self.width
+        return 2 * (self.layers * (matrices + attention) * tokens + head * targets)
+
     @property
     def parameters(self) -> int:
         return sum(math.prod(shape) for shape in self.shapes().values())

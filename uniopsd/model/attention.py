@@ -1,138 +1,39 @@
-"""Attention over packed lanes: plain, tiled in XLA, or through an accelerator's fused kernel."""
+"""Attention over lanes of prefix trees, in plain XLA."""
 
-from typing import Any
+import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
-from uniopsd.model.kernels import fused_attention
-from uniopsd.model.packing import Pack
 from uniopsd.model.primitives import Heads, dot
-from uniopsd.model.sharding import FEATURES, LANES
-from uniopsd.model.spec import ModelSpec
 
 MASKED = -1e30  # finite, so that a row with nothing to see gives no NaN
-_TILE = 128
+TILE = 128  # a lane that is wider than this is a whole number of tiles
+
+_QUERIES_AT_ONCE = 512
 
 Ends = Int[Array, "lane token"]
 
 
-def plain_attention(q: Heads, k: Heads, v: Heads, ends: Ends) -> Heads:
-    """The definition, which holds every score at once."""
-    lanes, tokens, kv_heads, dim = k.shape
-    index = jnp.arange(tokens)
-    visible = (index <= index[:, None]) & (index[:, None] < ends[:, None, None, None, :])
+def tree_mask(ends: Ends, queries: Int[Array, "query"]) -> Bool[Array, "lane query key"]:
+    """A token sees its ancestors and itself."""
+    return (jnp.arange(ends.shape[1]) <= queries[:, None]) & (queries[:, None] < ends[:, None])
+
+
+def plain_attention(q: Heads, k: Heads, v: Heads, ends: Ends, first: Array | int = 0) -> Heads:
+    """The definition, which holds every score at once. The queries begin at token `first`."""
+    (lanes, tokens, _, dim), kv_heads = q.shape, k.shape[2]
+    visible = tree_mask(ends, first + jnp.arange(tokens))[:, None, None]
     scores = dot("lqhgd,lkhd->lhgqk", q.reshape(lanes, tokens, kv_heads, -1, dim) * dim**-0.5, k)
     weights = jax.nn.softmax(jnp.where(visible, scores, MASKED)).astype(v.dtype)
     return jnp.einsum("lhgqk,lkhd->lqhgd", weights, v).reshape(q.shape)
 
 
-def _tiles(x: Heads, kv_heads: int) -> Array:
-    """[tile, KV head, token × head of its group, dim], with the lanes' tiles end to end."""
-    x = x.reshape(-1, _TILE, kv_heads, x.shape[2] // kv_heads, x.shape[3]).swapaxes(1, 2)
-    return x.reshape(len(x), kv_heads, -1, x.shape[-1])
-
-
-def _untiled(x: Array, like: Heads) -> Heads:
-    return x.reshape(*x.shape[:2], _TILE, -1).swapaxes(1, 2).reshape(like.shape).astype(like.dtype)
-
-
-def _over_visible_tiles(tile: Array, q: Array, k: Array, ends: Ends, visit: Any, carry: Any) -> Any:
-    """Folds `visit(carry, key tile, scores)` over the key tiles that a query tile can see."""
-    ends = (ends + jnp.arange(len(ends))[:, None] * ends.shape[1]).reshape(-1, _TILE)
-    seen = (jnp.arange(len(ends)) <= tile) & (ends.max(-1) > tile * _TILE)
-    order = jnp.argsort(~seen, stable=True)
-    query = (tile * _TILE + jnp.arange(q.shape[1]) // (q.shape[1] // _TILE))[:, None]
-
-    def body(i: Array, carry: Any) -> Any:
-        other = order[i]
-        visible = (other * _TILE + jnp.arange(_TILE) <= query) & (query < ends[other])
-        return visit(carry, other, jnp.where(visible, dot("hqd,hkd->hqk", q, k[other]), MASKED))
-
-    return jax.lax.fori_loop(0, seen.sum(), body, carry)
-
-
-def _tiled_forward(q: Heads, k: Heads, v: Heads, ends: Ends) -> tuple[Heads, Any]:
-    qs, ks, vs = (_tiles(x, k.shape[2]) for x in (q * q.shape[-1] ** -0.5, k, v))
-
-    def visit(carry: Any, other: Array, scores: Array) -> Any:
-        peak, total, out = carry
-        new_peak = jnp.maximum(peak, scores.max(-1, keepdims=True))
-        weights, fade = jnp.exp(scores - new_peak), jnp.exp(peak - new_peak)
-        out = fade * out + dot("hqk,hkd->hqd", weights.astype(v.dtype), vs[other])
-        return new_peak, fade * total + weights.sum(-1, keepdims=True), out
-
-    def attend(tile: Array) -> tuple[Array, Array]:
-        column = jnp.zeros((*qs.shape[1:3], 1))
-        start = column + MASKED, column, jnp.zeros(qs.shape[1:])
-        peak, total, out = _over_visible_tiles(tile, qs[tile], ks, ends, visit, start)
-        return out / total, peak + jnp.log(total)
-
-    outs, log_totals = jax.lax.map(attend, jnp.arange(len(qs)))
-    return _untiled(outs, q), (q, k, v, ends, outs, log_totals)
-
-
-def _tiled_backward(saved: Any, grad: Heads) -> tuple[Heads, Heads, Heads, None]:
-    q, k, v, ends, outs, log_totals = saved
-    scale = q.shape[-1] ** -0.5
-    qs, ks, vs, grads = (_tiles(x, k.shape[2]) for x in (q * scale, k, v, grad))
-
-    def attend(carry: Any, inputs: Any) -> tuple[Any, Array]:
-        tile, query, grad, log_total, expected = inputs
-        # Transposed here once, so that no product in the loop sums over its first operand's rows.
-        query_t, grad_t = query.mT, grad.mT
-
-        def visit(carry: Any, other: Array, scores: Array) -> Any:
-            dq, dk, dv = carry
-            weights = jnp.exp(scores - log_total)
-            slopes = (weights * (dot("hqd,hkd->hqk", grad, vs[other]) - expected)).astype(q.dtype)
-            return (
-                dq + dot("hqk,hkd->hqd", slopes, ks[other]),
-                dk.at[other].add(dot("hdq,hqk->hdk", query_t, slopes)),
-                dv.at[other].add(dot("hdq,hqk->hdk", grad_t, weights.astype(q.dtype))),
-            )
-
-        dq, *sums = _over_visible_tiles(
-            tile, query, ks, ends, visit, (jnp.zeros(query.shape), *carry)
-        )
-        return tuple(sums), dq * scale
-
-    inputs = jnp.arange(len(qs)), qs, grads, log_totals, (outs * grads).sum(-1, keepdims=True)
-    (dk, dv), dq = jax.lax.scan(attend, (jnp.zeros(ks.mT.shape),) * 2, inputs)
-    return _untiled(dq, q), _untiled(dk.mT, k), _untiled(dv.mT, v), None
-
-
-@jax.custom_vjp
-def tiled_attention(q: Heads, k: Heads, v: Heads, ends: Ends) -> Heads:
-    """Flash attention in plain XLA, which skips the tiles that the mask hides."""
-    return _tiled_forward(q, k, v, ends)[0]
-
-
-tiled_attention.defvjp(_tiled_forward, _tiled_backward)
-
-
-def _written_out_attention(kernel: str, q: Heads, k: Heads, v: Heads, pack: Pack) -> Heads:
-    """Fused kernels know segments and not trees, so they see each row written out in full."""
-    take = jax.vmap(lambda x, index: x[index])
-    real, paths = pack.paths >= 0, jnp.maximum(pack.paths, 0)
-    segments = jnp.where(real, jnp.cumsum(take(pack.positions, paths) == 0, axis=1), 0)
-    attended = fused_attention(kernel, take(q, paths), take(k, paths), take(v, paths), segments)
-    copies = jnp.where(real, jnp.arange(paths.shape[1]), 0)
-    last_copy = jax.vmap(lambda z, path, copy: z.at[path].max(copy))
-    return take(attended, last_copy(jnp.zeros_like(pack.tokens), paths, copies))
-
-
-def packed_attention(spec: ModelSpec, q: Heads, k: Heads, v: Heads, pack: Pack) -> Heads:
-    """Each token attends to its ancestors. Every device works on its own lanes and heads."""
-
-    def on_device(q: Heads, k: Heads, v: Heads, pack: Pack) -> Heads:
-        if spec.attention != "xla":
-            return _written_out_attention(spec.attention, q, k, v, pack)
-        attention = plain_attention if q.shape[1] <= _TILE else tiled_attention
-        return attention(q, k, v, pack.ends)
-
-    specs = (FEATURES,) * 3 + (LANES,)
-    return jax.shard_map(
-        on_device, mesh=spec.mesh, in_specs=specs, out_specs=FEATURES, check_vma=False
-    )(q, k, v, pack._replace(options=None))
+def blocked_attention(q: Heads, k: Heads, v: Heads, ends: Ends) -> Heads:
+    """The definition for a block of queries at a time, so that few scores exist at once."""
+    size = math.gcd(q.shape[1], _QUERIES_AT_ONCE)
+    blocks = q.reshape(len(q), -1, size, *q.shape[2:]).swapaxes(0, 1)
+    attend = jax.checkpoint(lambda x: plain_attention(x[0], k, v, ends, x[1]), prevent_cse=False)
+    attended = jax.lax.map(attend, (blocks, size * jnp.arange(len(blocks))))
+    return attended.swapaxes(0, 1).reshape(q.shape)

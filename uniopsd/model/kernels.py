@@ -1,4 +1,4 @@
-"""JAX's fused attention kernels behind one signature: Pallas for GPUs and splash for TPUs."""
+"""Chooses who computes attention over a pack: cuDNN on GPUs, splash on TPUs, or XLA."""
 
 import math
 from typing import Any
@@ -7,30 +7,31 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from uniopsd.model.attention import TILE, plain_attention, tree_mask
+from uniopsd.model.packing import Pack
 from uniopsd.model.primitives import Heads
+from uniopsd.model.sharding import FEATURES, LANES
+from uniopsd.model.spec import ModelSpec
 
-Segments = Int[Array, "lane token"]
-
-_BLOCK = 128  # both kernels take whole blocks of tokens
 _LARGEST_SPLASH_BLOCK = 512
 
 
-def _pallas(q: Heads, k: Heads, v: Heads, segments: Segments, interpret: bool) -> Heads:
-    from jax.experimental.pallas.ops.gpu import attention
+def _cudnn(q: Heads, k: Heads, v: Heads, pack: Pack, platform: str) -> Heads:
+    """A boolean mask works on an A100, where cuDNN's packed layout does not.
 
-    # A block of queries, keys and values must fit a core's shared memory, so float32 halves it.
-    block = 2 * _BLOCK // q.dtype.itemsize
-    blocks = attention.BlockSizes(block, block, 32, 32, 32, 32)
-    # The kernel wants a KV head for each query head, and a product of at least 16 features.
-    k, v = (jnp.repeat(x, q.shape[2] // k.shape[2], axis=2) for x in (k, v))
-    dim = q.shape[-1]
-    q, k, v = (_padded(x, 3, max(16, 1 << (dim - 1).bit_length())) for x in (q, k, v))
-    return attention.mha(
-        q, k, v, segments, dim**-0.5, causal=True, block_sizes=blocks, interpret=interpret
-    )[..., :dim]
+    A CPU takes the same call to JAX's reference.
+    """
+    mask = tree_mask(pack.ends, jnp.arange(q.shape[1]))[:, None]
+    implementation: Any = "cudnn" if platform == "gpu" else "xla"
+    # The mask is causal already. Saying so lets the kernel skip half of the blocks.
+    return jax.nn.dot_product_attention(
+        q, k, v, mask=mask, is_causal=True, implementation=implementation
+    )
 
 
-def _splash(q: Heads, k: Heads, v: Heads, segments: Segments, interpret: bool) -> Heads:
+def _splash_in_segments(
+    q: Heads, k: Heads, v: Heads, segments: Int[Array, "lane token"], interpret: bool
+) -> Heads:
     from jax.experimental.pallas.ops.tpu import splash_attention as splash
 
     _, tokens, heads, dim = q.shape
@@ -44,17 +45,32 @@ def _splash(q: Heads, k: Heads, v: Heads, segments: Segments, interpret: bool) -
     return jax.vmap(kernel)(*by_head, splash.SegmentIds(segments, segments)).swapaxes(1, 2)
 
 
-def _padded(x: Array, axis: int, multiple: int) -> Array:
-    return jnp.pad(x, [(0, -size % multiple * (i == axis)) for i, size in enumerate(x.shape)])
+def _splash(q: Heads, k: Heads, v: Heads, pack: Pack, platform: str) -> Heads:
+    """Splash knows segments, so it sees each row written out in full. A CPU interprets it."""
+    take = jax.vmap(lambda x, index: x[index])
+    real, paths = pack.paths >= 0, jnp.maximum(pack.paths, 0)
+    segments = jnp.where(real, jnp.cumsum(take(pack.positions, paths) == 0, axis=1), 0)
+    q, k, v = (take(x, paths) for x in (q, k, v))
+    attended = _splash_in_segments(q, k, v, segments, platform != "tpu")
+    copies = jnp.where(real, jnp.arange(paths.shape[1]), 0)
+    last_copy = jax.vmap(lambda z, path, copy: z.at[path].max(copy))
+    return take(attended, last_copy(jnp.zeros_like(pack.tokens), paths, copies))
 
 
-def fused_attention(kernel: str, q: Heads, k: Heads, v: Heads, segments: Segments) -> Heads:
-    """Causal attention within segments. On CPUs the kernel is interpreted, which is slow."""
-    # Inside `shard_map` the mesh names the target, which for `plan` is not this machine.
-    device = jax.sharding.get_abstract_mesh().abstract_device
-    interpret = (device.platform if device else jax.default_backend()) == "cpu"
-    # Padding comes last, so that no real token sees it.
-    tokens = q.shape[1]
-    q, k, v, segments = (_padded(x, 1, _BLOCK) for x in (q, k, v, segments))
-    attend = {"pallas": _pallas, "splash": _splash}[kernel]
-    return attend(q, k, v, segments, interpret)[:, :tokens]
+KERNELS = {"cudnn": _cudnn, "splash": _splash}
+
+
+def packed_attention(spec: ModelSpec, q: Heads, k: Heads, v: Heads, pack: Pack) -> Heads:
+    """Each token attends to its ancestors. Every device works on its own lanes and heads."""
+
+    def on_device(q: Heads, k: Heads, v: Heads, pack: Pack) -> Heads:
+        if q.shape[1] <= TILE:
+            return plain_attention(q, k, v, pack.ends)
+        if spec.attention == "xla":
+            return spec.tuning.attention(q, k, v, pack.ends)
+        return KERNELS[spec.attention](q, k, v, pack, spec.platform)
+
+    specs = (FEATURES,) * 3 + (LANES,)
+    return jax.shard_map(
+        on_device, mesh=spec.mesh, in_specs=specs, out_specs=FEATURES, check_vma=False
+    )(q, k, v, pack._replace(options=None))

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from uniopsd.config import Config
+from uniopsd.model.attention import TILE
 from uniopsd.model.spec import ModelSpec
 from uniopsd.records import Allowed, Ids
 
 _RECONSIDERED, _LOOKAHEAD = 2, 8  # rows at the end of a lane, and rows that may take their place
-_TILE = 128  # attention kernels work on tiles of this many tokens
 _OPTIONS_PER_TOKEN = 4  # a lane's room for them, doubled until every row's fit
 
 
@@ -34,14 +34,14 @@ class Pack(NamedTuple):
     tokens: Any
     positions: Any
     ends: Any
-    paths: Any  # for fused kernels: each row's token indices, row after row, then -1
+    paths: Any  # for splash: each row's token indices, row after row, then -1
     sources: Any  # the index of the token that predicts each target, then -1
     targets: Any  # the response tokens, but for those that a constraint forced
     options: Options | None = None  # None where the whole vocabulary is allowed
 
 
 def _tiled(tokens: int) -> int:
-    return -(-tokens // _TILE) * _TILE if tokens > _TILE else 1 << (tokens - 1).bit_length()
+    return -(-tokens // TILE) * TILE if tokens > TILE else 1 << (tokens - 1).bit_length()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Layout:
     sizes: int
     longest: int  # no row is longer
     share_prefixes: bool = True
-    fused: bool = False
+    fused: bool = False  # whether the kernel needs `Pack.paths`
 
     def shapes(self, row_tokens: int) -> list[tuple[int, int]]:
         """The (lanes per replica, width) that hold a row of this length, smallest first."""
@@ -65,12 +65,12 @@ class Layout:
         return sorted({(max(part // width, 1), min(_tiled(part), width)) for part in parts})
 
     def path_width(self, width: int) -> int:
-        """Fused kernels see rows written out in full, so their lanes get a quarter more room."""
+        """Splash sees rows written out in full, so its lanes get a quarter more room."""
         return _tiled(width + width // 4 * self.share_prefixes) if self.fused else 0
 
 
 def batch_layout(config: Config, spec: ModelSpec, longest: int) -> Layout:
-    batch, fused = config.batch, spec.attention != "xla"
+    batch, fused = config.batch, spec.attention == "splash"
     tokens, sizes = batch.tokens or spec.tuning.tokens, batch.sizes or spec.tuning.sizes
     return Layout(tokens, batch.lane_tokens, sizes, longest, batch.share_prefixes, fused)
 

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Float
 
-from uniopsd.model.attention import MASKED, packed_attention
+from uniopsd.model.attention import MASKED
 from uniopsd.model.decoder import Decoder
+from uniopsd.model.kernels import packed_attention
 from uniopsd.model.packing import Options, Pack
 from uniopsd.model.primitives import Hidden, dot
 from uniopsd.model.sharding import FSDP, LANES, constrain, constrain_weights, weight_sharding

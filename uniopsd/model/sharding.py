@@ -46,6 +46,11 @@ def make_mesh(fsdp: int, tensor: int, devices: Sequence[Any] | None = None) -> M
     return Mesh(np.array(devices[: fsdp * tensor]).reshape(fsdp, tensor), (FSDP, TENSOR))
 
 
+def one_device(mesh: Mesh) -> Mesh:
+    """The 1x1 mesh of this host's first device."""
+    return Mesh(np.array(mesh.local_devices[:1]).reshape(1, 1), (FSDP, TENSOR))
+
+
 def check_tensor_axis(architecture: Architecture, mesh: Mesh) -> None:
     tensor = mesh.shape[TENSOR]
     if architecture.kv_heads % tensor or architecture.mlp_width % tensor:

@@ -41,6 +41,10 @@ class ModelSpec:
         return sum(math.prod(x.shape) for x in self.abstract_trained().values())
 
     @property
+    def for_sampling(self) -> "ModelSpec":
+        return dataclasses.replace(self, unroll=self.unroll or self.tuning.static_decoding)
+
+    @property
     def lora_scale(self) -> float:
         return self.lora_alpha / max(self.lora_rank, 1)
 

@@ -6,7 +6,11 @@ These are an accelerator's ways. `cluster/cpu` overrides them for a CPU.
 import collections
 import dataclasses
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
+
+from uniopsd.model.attention import Ends, blocked_attention
+from uniopsd.model.dense_cache import DenseCache
+from uniopsd.model.primitives import Heads
 
 Carry = TypeVar("Carry")
 Work = TypeVar("Work")
@@ -19,6 +23,15 @@ class Tuning:
     sizes: int = 2
     burst: int = 16
     at_once: int = 1  # packs in the works, each with its activations and its sum of gradients
+
+    cache: ClassVar[Any] = DenseCache
+    # Decoding has its layers unrolled and does the same work whatever the lengths. On a GPU a loop
+    # that depends on data waits for the host in every round, and one over layers copies weights.
+    static_decoding: ClassVar[bool] = True
+
+    def attention(self, q: Heads, k: Heads, v: Heads, ends: Ends) -> Heads:
+        """Over wide lanes, without a fused kernel."""
+        return blocked_attention(q, k, v, ends)
 
     def fold(
         self,
@@ -48,7 +61,3 @@ class Tuning:
     def for_decoding(self, weights: dict[str, Any]) -> dict[str, Any]:
         """The sampler's copy of the weights, in the layout that it reads fastest."""
         return weights
-
-    def cache_pages(self, needed: int, most: int) -> int:
-        """The KV cache takes all its room at once, so that its memory is known beforehand."""
-        return most

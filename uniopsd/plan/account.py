@@ -6,13 +6,16 @@ import logging
 from collections.abc import Iterator
 from typing import Any
 
+from uniopsd.cluster.devices import keep_float32_true
 from uniopsd.cluster.placement import model_spec
 from uniopsd.config import Config, freeze
 from uniopsd.learn.methods import find_method
 from uniopsd.model.architecture import Architecture, read_architecture
 from uniopsd.model.hub.source import read_model_config
 from uniopsd.model.sharding import TENSOR, make_mesh
+from uniopsd.model.spec import ModelSpec
 from uniopsd.plan import compiler
+from uniopsd.plan.costs import Costs
 from uniopsd.plan.hardware import Hardware
 from uniopsd.plan.programs import Program, Shapes, programs
 from uniopsd.plan.roofline import Lengths, Roofline
@@ -38,11 +41,18 @@ class Setup:
         return compiler.usable_bytes(self.hardware)
 
     @functools.cached_property
-    def shapes(self) -> Shapes:
+    def spec(self) -> ModelSpec:
         config = self.config
         mesh = make_mesh(config.mesh.fsdp, config.mesh.tensor, compiler.devices(self.hardware))
-        spec = model_spec(config, self.architecture, mesh, self.usable)
-        return Shapes(config, find_method(config.method), spec, self.limits)
+        return model_spec(config, self.architecture, mesh, self.usable)
+
+    @functools.cached_property
+    def shapes(self) -> Shapes:
+        """cuDNN cannot be compiled without a device, so XLA's attention stands in for it."""
+        spec = self.spec
+        if (spec.platform, spec.attention) == ("gpu", "cudnn"):
+            spec = dataclasses.replace(spec, attention="xla")
+        return Shapes(self.config, find_method(self.config.method), spec, self.limits)
 
     @functools.cached_property
     def programs(self) -> dict[str, Program]:
@@ -63,6 +73,7 @@ class Setup:
 
 
 def set_up(config: Config, hardware: Hardware) -> Setup:
+    keep_float32_true(config, hardware.chip.platform)
     architecture = read_architecture(read_model_config(config.model.name))
     return Setup(config, hardware, architecture, token_limits(config, architecture.positions))
 
@@ -121,17 +132,31 @@ def remedies(setup: Setup) -> list[dict[str, Any]]:
     return found
 
 
-def _estimate(setup: Setup, lengths: Lengths | None) -> dict[str, Any] | None:
-    if not setup.hardware.chip.flops:
+def _estimate(setup: Setup, steps: dict[str, Any], lengths: Lengths | None) -> Any:
+    if not all(step.get("costs") for step in steps.values()):
         return None
     lengths = lengths or Lengths(setup.config.env.max_turns, *setup.limits[:2])
-    seconds = Roofline(setup.shapes, setup.hardware.chip, lengths).seconds()
+    costs = {name: Costs(**step["costs"]) for name, step in steps.items()}
+    seconds = Roofline(setup.shapes, setup.hardware.chip, lengths, costs).seconds()
     return {"update_seconds": sum(seconds.values()), "seconds": seconds, **lengths._asdict()}
+
+
+def _decode_step(setup: Setup, step: dict[str, Any]) -> dict[str, float] | None:
+    """What one token of a burst costs, with the cache at its largest."""
+    if not (costs := step.get("costs")):
+        return None
+    burst, on_gpu = setup.shapes.burst, setup.hardware.chip.platform == "gpu"
+    return {
+        "host_round_trips": costs["data_loops"] * on_gpu / burst,
+        "bytes_moved": costs["bytes_moved"] // burst,
+        "weight_bytes": step["resident_bytes"]["snapshot"],
+        "cache_bytes": step["resident_bytes"]["KV cache"],
+    }
 
 
 def account(setup: Setup, lengths: Lengths | None = None) -> dict[str, Any]:
     """All that `plan` tells. Bytes are those of one device."""
-    spec, steps = setup.shapes.spec, {name: setup.step(name) for name in setup.programs}
+    spec, steps = setup.spec, {name: setup.step(name) for name in setup.programs}
     phases: dict[str, int] = {}
     for step in steps.values():
         phases[step["phase"]] = max(step["peak_bytes"], phases.get(step["phase"], 0))
@@ -144,8 +169,10 @@ def account(setup: Setup, lengths: Lengths | None = None) -> dict[str, Any]:
         "model": setup.config.model.name,
         "mesh": dict(spec.mesh.shape),
         "settled": {"dtype": spec.dtype, "attention": spec.attention, "remat": spec.remat},
+        "attention_compiled": setup.shapes.spec.attention,
         "phases": phases,
         "steps": steps,
-        "estimate": _estimate(setup, lengths),
+        "decode_step": _decode_step(setup, steps["decode"]),
+        "estimate": _estimate(setup, steps, lengths),
         "remedies": remedies(setup) if peak > setup.usable else [],
     }

@@ -9,7 +9,9 @@ import jax
 from jax.experimental.topologies import get_topology_desc
 
 from uniopsd.cluster import memory
-from uniopsd.plan.collectives import collectives
+from uniopsd.cluster.variables import gpu_share
+from uniopsd.plan.costs import collectives, costs_of
+from uniopsd.plan.hlo import Module
 from uniopsd.plan.hardware import Chip, Hardware, tpu_slice
 from uniopsd.plan.programs import Program, device_bytes
 from uniopsd.store import plan_cache
@@ -41,7 +43,7 @@ def devices(hardware: Hardware) -> list[Any]:
     if chip.platform == "cpu":
         return jax.devices("cpu")[:count]
     if chip.platform == "tpu":
-        sides = "x".join(map(str, tpu_slice(count)))
+        sides = "x".join(map(str, tpu_slice(hardware)))
         return get_topology_desc(f"{hardware.name}:{sides}", "tpu").devices[:count]
     target = {"target_config": _gpu_target(chip), "topology": f"1x1x{count}"}
     return get_topology_desc(hardware.name, "cuda", **target).devices
@@ -52,10 +54,10 @@ def usable_bytes(hardware: Hardware) -> int:
     chip = hardware.chip
     if chip.platform == "cpu":
         return memory.host_memory() // hardware.count
-    return int(chip.memory * (memory.GPU_SHARE if chip.platform == "gpu" else 1))
+    return int(chip.memory * (gpu_share(os.environ) if chip.platform == "gpu" else 1))
 
 
-def _compile(lowered: Any, arguments: int) -> dict[str, Any]:
+def _compile(lowered: Any, arguments: int, hardware: Hardware) -> dict[str, Any]:
     try:
         compiled = lowered.compile()
     except jax.errors.JaxRuntimeError as error:
@@ -65,20 +67,22 @@ def _compile(lowered: Any, arguments: int) -> dict[str, Any]:
         ):
             raise
         working = int(float(used[1]) * {"G": 2**30, "T": 2**40}[used[2]]) - arguments
-        return {"working_bytes": max(working, 0), "donated_bytes": None, "collectives": None}
-    sizes = compiled.memory_analysis()
+        unknown = dict.fromkeys(("donated_bytes", "collectives", "costs"))
+        return {"working_bytes": max(working, 0), **unknown}
+    sizes, module = compiled.memory_analysis(), Module(compiled.as_text())
     results = sizes.output_size_in_bytes - sizes.alias_size_in_bytes
     padding = max(sizes.argument_size_in_bytes - arguments, 0)
     code = sizes.generated_code_size_in_bytes
     return {
         "working_bytes": sizes.temp_size_in_bytes + results + padding + code,
         "donated_bytes": sizes.alias_size_in_bytes,
-        "collectives": collectives(compiled.as_text()),
+        "collectives": collectives(module),
+        "costs": vars(costs_of(module, hardware)) if hardware.chip.flops else None,
     }
 
 
 def analyse(program: Program, hardware: Hardware) -> dict[str, Any]:
-    """The bytes that a device needs beside the resident ones, those reused, and the collectives.
+    """The bytes that a device needs beside the resident ones, those reused, and other costs.
 
     Results are kept under a hash of the program's text, so only what has changed compiles again.
     """
@@ -88,5 +92,6 @@ def analyse(program: Program, hardware: Hardware) -> dict[str, Any]:
     if kept := plan_cache.read(identity):
         return kept
     logger.info("Compiling %s for %s", program.function.__name__, hardware)
-    plan_cache.write(identity, result := _compile(lowered, device_bytes(program.arguments)))
+    result = _compile(lowered, device_bytes(program.arguments), hardware)
+    plan_cache.write(identity, result)
     return result

@@ -10,11 +10,12 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from uniopsd.cluster.variables import advised
 from uniopsd.errors import UserError
 
 PLUGINS = Path(sys.prefix) / "plan-plugins"
-_LIBTPU = "libtpu==0.0.42"  # the release that belongs to the JAX that the package requires
 _MOST_DEVICES = 1024
+_FLAT_TPUS = {"v5e": "v5litepod", "v6e": "v6e"}  # with slices of two dimensions, and their names
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +36,11 @@ CHIPS = {
     "a100-80gb": Chip("gpu", 85100068864, 312e12, 2039e9, 300e9, ("A100-SXM4-80GB", *_A100)),
     "a100-40gb": Chip("gpu", 42331013120, 312e12, 1555e9, 300e9, ("A100-SXM4-40GB", *_A100)),
     "h100": Chip("gpu", 84978434048, 989e12, 3352e9, 450e9, ("H100 80GB HBM3", *_H100)),
+    "h200": Chip("gpu", 150109880320, 989e12, 4800e9, 450e9, ("H200", *_H100)),
+    "v4": Chip("tpu", int(30.75 * 2**30), 275e12, 1200e9, 300e9),
+    "v5e": Chip("tpu", int(15.75 * 2**30), 197e12, 819e9, 200e9),
     "v5p": Chip("tpu", 95 * 2**30, 459e12, 2765e9, 600e9),
+    "v6e": Chip("tpu", int(31.25 * 2**30), 918e12, 1640e9, 400e9),
     "cpu": Chip("cpu", 0),
 }
 
@@ -66,9 +71,11 @@ def parse_hardware(text: str) -> Hardware:
 
 def install_command() -> str:
     version = importlib.metadata.version("jax")
+    needs = " ".join(importlib.metadata.requires("jax") or ())
+    libtpu = re.findall(r"libtpu==[\d.]*\d", needs)[0]  # the release that belongs to this JAX
     return (
         f"{sys.executable} -m pip install --no-deps --upgrade --target {PLUGINS} "
-        f"jax-cuda13-plugin=={version} jax-cuda13-pjrt=={version} {_LIBTPU} "
+        f"jax-cuda13-plugin=={version} jax-cuda13-pjrt=={version} {libtpu} "
         "nvidia-cuda-nvcc==13.0.88 nvidia-nvvm==13.0.88"
     )
 
@@ -87,29 +94,36 @@ def plugin_path(platform: str) -> list[str]:
     return [str(PLUGINS)]
 
 
-def tpu_slice(count: int) -> list[int]:
-    """The smallest v5p slice with so many chips: 2x2x1, 2x2x2, 2x2x4, 2x4x4, 4x4x4 and so on."""
-    sides = [2, 2, 1]
-    while math.prod(sides) < count:
-        sides[2 - sides[::-1].index(min(sides))] *= 2
+def tpu_slice(hardware: Hardware) -> list[int]:
+    """The smallest slice with so many chips: 2x2x1, 2x2x2, 2x2x4 and so on, or 2x2, 2x4, 4x4."""
+    sides = [2, 2] if hardware.name in _FLAT_TPUS else [2, 2, 1]
+    while math.prod(sides) < hardware.count:
+        sides[-1 - sides[::-1].index(min(sides))] *= 2
     return sides
+
+
+def _tpu_type(hardware: Hardware) -> str:
+    """Google's name for the slice, which counts cores."""
+    chips = math.prod(tpu_slice(hardware))
+    if hardware.name in _FLAT_TPUS:
+        return f"{_FLAT_TPUS[hardware.name]}-{chips}"
+    return f"{hardware.name}-{2 * chips}"
 
 
 def child_environment(hardware: Hardware) -> dict[str, str]:
     """The variables of a process that compiles for `hardware` and touches no accelerator."""
     platform, path = hardware.chip.platform, plugin_path(hardware.chip.platform)
-    flags = [os.environ.get("XLA_FLAGS", "")]
-    if platform == "gpu":
-        flags.append("--xla_gpu_autotune_level=0")  # Tuning would run kernels.
-    return os.environ | {
+    variables = os.environ | advised(platform, os.environ)
+    if platform == "gpu":  # Tuning would run kernels.
+        variables["XLA_FLAGS"] += " --xla_gpu_autotune_level=0"
+    return variables | {
         "PYTHONPATH": os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), *path])),
         "JAX_PLATFORMS": "cpu",
         "JAX_NUM_CPU_DEVICES": str(hardware.count if platform == "cpu" else 1),
         "JAX_ENABLE_COMPILATION_CACHE": "false",
-        "XLA_FLAGS": " ".join(flags).strip(),
         # Without these, libtpu asks a cloud metadata server who it is.
         "TPU_SKIP_MDS_QUERY": "1",
-        "TPU_ACCELERATOR_TYPE": f"v5p-{2 * math.prod(tpu_slice(hardware.count))}",
+        "TPU_ACCELERATOR_TYPE": _tpu_type(hardware) if platform == "tpu" else "v5p-8",
         "TPU_WORKER_HOSTNAMES": "localhost",
         "ALLOW_MULTIPLE_LIBTPU_LOAD": "1",
         "TPU_LOG_DIR": "disabled",

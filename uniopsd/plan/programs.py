@@ -15,7 +15,7 @@ from uniopsd.learn import optimiser, teachers
 from uniopsd.learn.losses import PolicyLoss, Targets
 from uniopsd.learn.methods import Method
 from uniopsd.learn.scores import score_pack
-from uniopsd.model.kv_cache import abstract_cache
+from uniopsd.model.kv_cache import PACKED, abstract_cache, recall, store_prompts
 from uniopsd.model.packing import Pack, batch_layout
 from uniopsd.model.sharding import LANES, weight_sharding
 from uniopsd.model.spec import ModelSpec
@@ -62,12 +62,21 @@ class Shapes:
         return self.config.batch.tokens or self.spec.tuning.tokens
 
     @property
+    def burst(self) -> int:
+        return self.config.rollout.burst or self.spec.tuning.burst
+
+    @property
     def slots(self) -> int:
         """Per replica, in a rollout or an evaluation, whichever plays more episodes at once."""
         rollout, evaluation = self.config.rollout, self.config.eval
         evaluated = evaluation.episodes or rollout.slots * self.spec.replicas
         requests = max(rollout.tasks * rollout.group_size, evaluated * bool(evaluation.every))
         return slots_for(rollout.slots, requests, self.spec.replicas)
+
+    def cache(self, tokens: int = 0) -> Any:
+        """For rows of so many tokens, or else for the longest."""
+        most = self.limits.prompt + self.limits.response
+        return abstract_cache(self.spec, self.slots, min(tokens or most, most), most)
 
     def lanes(self, *shape: int, dtype: Any = np.int32) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(shape, dtype, sharding=NamedSharding(self.spec.mesh, LANES))
@@ -111,26 +120,30 @@ class Shapes:
             sharding = weight_sharding(name, x.shape, self.spec.mesh, gathered=True)
             return jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding)
 
-        snapshot = decoding.take_snapshot.eval_shape(self.spec, self.policy)
+        snapshot = decoding.take_snapshot.eval_shape(self.spec.for_sampling, self.policy)
         return {k: jax.tree.map(functools.partial(placed, k), x) for k, x in snapshot.items()}
 
 
 def _sampling(shapes: Shapes) -> dict[str, Program]:
-    spec, limits, snapshot = shapes.spec, shapes.limits, shapes.snapshot
-    cache = abstract_cache(spec, shapes.slots, limits.prompt + limits.response)
+    spec, snapshot, cache = shapes.spec.for_sampling, shapes.snapshot, shapes.cache()
     resident = shapes.state | {"snapshot": snapshot, "KV cache": cache}
+    pack = shapes.pack(shapes.limits.prompt)
+    per_token = shapes.lanes(spec.replicas, pack.tokens.size // spec.replicas)
+    packed = tuple(
+        jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=NamedSharding(spec.mesh, PACKED))
+        for x in recall.eval_shape(spec, cache, per_token, per_token)
+    )
+    admitting = resident | {"prompts": packed}
     per_slot = functools.partial(shapes.lanes, spec.replicas, shapes.slots)
-    prompts = shapes.pack(limits.prompt), per_slot(), per_slot(cache.capacity)
+    prompts = spec, snapshot, packed, pack, per_token
+    stored = spec, cache, packed, per_slot(), per_slot(cache.capacity)
     progress = decoding.Progress._make([*[per_slot()] * 5, per_slot(2, dtype=np.uint32)])
-    static = spec, shapes.config.rollout.burst or spec.tuning.burst, _END_TOKENS
+    burst = spec, shapes.burst, _END_TOKENS, snapshot, cache, progress, _FLOAT
     return {
         "snapshot": Program("rollout", decoding.take_snapshot, (spec, shapes.policy), shapes.state),
-        "prefill": Program(
-            "rollout", decoding.prefill, (spec, snapshot, cache, *prompts), resident
-        ),
-        "decode": Program(
-            "rollout", decoding.decode, (*static, snapshot, cache, progress, _FLOAT), resident
-        ),
+        "prefill": Program("rollout", decoding.prefill, prompts, admitting),
+        "store": Program("rollout", store_prompts, stored, admitting),
+        "decode": Program("rollout", decoding.decode, burst, resident),
     }
 
 

@@ -2,12 +2,16 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from uniopsd.plan.costs import Costs
 from uniopsd.plan.hardware import Chip
 from uniopsd.plan.programs import Shapes, device_bytes
+
+ROUND_TRIP_SECONDS = 1e-4  # assumed, for a device to tell the host and be told to go on
 
 
 class Lengths(NamedTuple):
@@ -20,11 +24,12 @@ class Lengths(NamedTuple):
 
 @dataclasses.dataclass
 class Roofline:
-    """A step takes as long as the slowest of arithmetic, memory traffic and exchange."""
+    """Arithmetic follows from the model's sizes, and all else from the compiled programs."""
 
     shapes: Shapes
     chip: Chip
     lengths: Lengths
+    costs: Mapping[str, Costs]  # by step
 
     def __post_init__(self) -> None:
         self.config, self.spec = self.shapes.config, self.shapes.spec
@@ -32,63 +37,54 @@ class Roofline:
         self.episodes = self.config.rollout.tasks * self.config.rollout.group_size
         self.rows = self.episodes * self.lengths.turns
         self.row_tokens = self.lengths.prompt + self.lengths.response
-        self.snapshot_bytes = device_bytes(self.shapes.snapshot)
 
-    def _forward_flops(self, tokens: int, targets: int) -> int:
-        model = self.model
-        matrices = sum(map(math.prod, model.projections.values()))
-        attention = model.heads * model.head_dim * tokens
-        head = model.vocab * model.width
-        return 2 * (model.layers * (matrices + attention) * tokens + head * targets)
+    def _arithmetic(self, flops: float) -> float:
+        return flops / (self.spec.mesh.size * self.chip.flops * 2 / self.itemsize)
 
-    def _seconds(self, flops: float = 0, read: float = 0, exchanged: float = 0) -> float:
-        """`flops` are of all devices; bytes are of one, and as if it held no part of them."""
-        chip, remote = self.chip, 1 - 1 / self.spec.replicas
-        arithmetic = flops / (self.spec.mesh.size * chip.flops * 2 / self.itemsize)
-        return max(arithmetic, read / chip.bandwidth, remote * exchanged / chip.link)
+    def _waits(self, costs: Costs, rounds: float = 1) -> float:
+        """For exchanges, and for the host in each of the `rounds` of a loop that depends on data."""
+        trips = costs.data_loops * rounds * (self.chip.platform == "gpu")
+        return costs.exposed_seconds + trips * ROUND_TRIP_SECONDS
 
-    def _packs(self, row_tokens: int) -> float:
-        return (
-            self.rows * row_tokens / self.spec.replicas / max(self.shapes.pack_tokens, row_tokens)
-        )
+    def _packs(self, name: str, row_tokens: int) -> float:
+        """The waits of all packs of a pass. The output head loops over chunks of targets."""
+        tokens = max(self.shapes.pack_tokens, row_tokens)
+        chunks = tokens * self.lengths.response / row_tokens / self.spec.head_tokens
+        packs = self.rows * row_tokens / self.spec.replicas / tokens
+        return packs * self._waits(self.costs[name], 1 + chunks)
 
     def rollout(self) -> float:
-        turns, prompt, response = self.lengths
-        model, slots = self.model, self.config.rollout.slots
-        prefill = self.rows * self._forward_flops(prompt, 0)
-        steps = turns * response * math.ceil(self.episodes / self.spec.replicas / slots)
-        cached = 2 * model.layers * model.kv_heads * model.head_dim * self.itemsize
-        cache_read = self.rows * response * (prompt + response / 2) * cached / self.spec.mesh.size
-        decode = self.rows * self._forward_flops(self.row_tokens, response) - prefill
-        return self._seconds(prefill) + self._seconds(
-            decode, steps * self.snapshot_bytes + cache_read
-        )
+        """Some episode runs to the limit of turns, and all steps read a cache as long as a row."""
+        (turns, prompt, response), shapes = self.lengths, self.shapes
+        waves = math.ceil(self.episodes / self.spec.replicas / shapes.slots)
+        bursts = max(turns * waves, self.config.env.max_turns) * math.ceil(response / shapes.burst)
+        unused = device_bytes(shapes.cache()) - device_bytes(shapes.cache(self.row_tokens))
+        moved = self.costs["decode"].bytes_moved - shapes.burst * unused
+        prefill = self.rows * self.model.forward_flops(prompt, 0)
+        decode = self.rows * self.model.forward_flops(self.row_tokens, response) - prefill
+        waits = bursts * (ROUND_TRIP_SECONDS + self._waits(self.costs["decode"]))
+        decoding = max(self._arithmetic(decode), bursts * moved / self.chip.bandwidth)
+        return self._arithmetic(prefill) + self._packs("prefill", prompt) + decoding + waits
 
     def score(self) -> float:
         """Every row counts as taught, by a prefix as long as its prompt."""
-        passes = [self.row_tokens] * (1 + bool(self.config.loss.kl))
-        if self.shapes.taught:
-            passes.append(self.row_tokens + min(self.lengths.prompt, self.shapes.limits.prefix))
+        passes = [("policy", self.row_tokens)]
+        passes += [("reference", self.row_tokens)] * bool(self.config.loss.kl)
+        prefix = min(self.lengths.prompt, self.shapes.limits.prefix)
+        passes += [("policy", self.row_tokens + prefix)] * self.shapes.taught
         return sum(
-            self._seconds(
-                self.rows * self._forward_flops(tokens, self.lengths.response),
-                exchanged=self._packs(tokens) * self.snapshot_bytes,
-            )
-            for tokens in passes
+            self._arithmetic(self.rows * self.model.forward_flops(tokens, self.lengths.response))
+            + self._packs(name, tokens)
+            for name, tokens in passes
         )
 
     def learn(self) -> float:
         """The backward pass costs one forward pass for activations and one for trained weights."""
-        spec, trained = self.spec, device_bytes(self.shapes.state["weights"])
-        forward = self.rows * self._forward_flops(self.row_tokens, self.lengths.response)
-        passes = 2 + spec.remat
-        exchanged = passes * self.snapshot_bytes + trained * spec.replicas
-        gradients = self._seconds(
-            (passes + (not spec.lora_rank)) * forward,
-            exchanged=self._packs(self.row_tokens) * exchanged,
-        )
+        forward = self.rows * self.model.forward_flops(self.row_tokens, self.lengths.response)
+        passes = 2 + self.spec.remat + (not self.spec.lora_rank)
         steps = math.ceil(self.rows / self.config.optim.minibatch_rows)
-        return gradients + self._seconds(read=steps * 7 * trained)  # AdamW reads 4 and writes 3.
+        adamw = steps * self.costs["adamw"].bytes_moved / self.chip.bandwidth
+        return self._arithmetic(passes * forward) + self._packs("gradient", self.row_tokens) + adamw
 
     def seconds(self) -> dict[str, float]:
         return {"rollout": self.rollout(), "score": self.score(), "learn": self.learn()}

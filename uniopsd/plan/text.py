@@ -30,6 +30,21 @@ def _collectives(steps: dict[str, Any]) -> Iterator[str]:
         yield f"  {name:11}{', '.join(kinds) or otherwise}"
 
 
+def _costs(account: dict[str, Any]) -> Iterator[str]:
+    yield f"{'Each call':13}{'Moved':>9}{'Data loops':>12}{'Exchanges':>12}{'Exposed':>12}"
+    for name, step in account["steps"].items():
+        if costs := step.get("costs"):
+            times = (f"{1000 * costs[f'{x}_seconds']:9.1f} ms" for x in ("exchange", "exposed"))
+            moved = _size(costs["bytes_moved"])
+            yield f"  {name:11}{moved:>9}{costs['data_loops']:12}{''.join(times)}"
+    step = account["decode_step"]
+    moved, weights, cache = (_size(step[x]) for x in ("bytes_moved", "weight_bytes", "cache_bytes"))
+    yield (
+        f"A decode step moves {moved} for {weights} of weights and {cache} of cache, with "
+        f"{step['host_round_trips']:g} round trips to the host."
+    )
+
+
 def _estimate(estimate: dict[str, Any]) -> Iterator[str]:
     phases = ", ".join(f"{phase} {seconds:.1f} s" for phase, seconds in estimate["seconds"].items())
     yield f"Estimate, not a measurement: {estimate['update_seconds']:.1f} s per update ({phases})"
@@ -56,9 +71,13 @@ def _verdict(account: dict[str, Any]) -> Iterator[str]:
 def as_text(account: dict[str, Any]) -> str:
     settled = ", ".join(f"{k} {x}" for k, x in (account["mesh"] | account["settled"]).items())
     title = f"{account['model']} on {account['hardware']} ({settled}). Compiled, not run."
+    if account["attention_compiled"] != account["settled"]["attention"]:
+        title += "\ncuDNN cannot be compiled without a device, so XLA's attention stands in for it."
     parts = [[title], _steps(account["steps"])]
     if any(step["collectives"] for step in account["steps"].values()):
         parts.append(_collectives(account["steps"]))
+    if account["decode_step"]:
+        parts.append(_costs(account))
     if account["estimate"]:
         parts.append(_estimate(account["estimate"]))
     return "\n\n".join("\n".join(part) for part in [*parts, _verdict(account)])

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt32
 
-from uniopsd.model.attention import MASKED, packed_attention
+from uniopsd.model.attention import MASKED
 from uniopsd.model.decoder import Decoder, unstack
-from uniopsd.model.kv_cache import Cache, PerRequest, extend_and_attend, store_prompts
+from uniopsd.model.kernels import packed_attention
+from uniopsd.model.kv_cache import PACKED, Cache, Packed, PerRequest, PerToken, extend_and_attend
 from uniopsd.model.packing import Options, Pack
 from uniopsd.model.primitives import Hidden
 from uniopsd.model.scoring import logits, option_logits
@@ -41,38 +42,54 @@ class Unread(NamedTuple):
 @functools.partial(jax.jit, static_argnums=0)
 def take_snapshot(spec: ModelSpec, weights: Weights) -> dict[str, Any]:
     """The weights in the compute type, gathered once so that no decode step moves any."""
-    cast = constrain_weights({k: x.astype(spec.dtype) for k, x in weights.items()}, spec.mesh)
-    gathered = constrain_weights(cast, spec.mesh, gathered=True)
-    return spec.tuning.for_decoding(unstack(gathered) if spec.unroll else gathered)
+    cast = {name: x.astype(spec.dtype) for name, x in weights.items()}
+
+    def gathered(name: str, x: Array) -> Array:
+        own = constrain_weights({name: x}, spec.mesh)
+        return constrain_weights(own, spec.mesh, gathered=True)[name]
+
+    parts = (unstack(cast) if spec.unroll else cast).items()
+    whole = {name: jax.tree.map(functools.partial(gathered, name), x) for name, x in parts}
+    return spec.tuning.for_decoding(whole)
 
 
 @functools.partial(jax.jit, static_argnums=0, donate_argnums=2)
 def prefill(
-    spec: ModelSpec, snapshot: Weights, cache: Cache, pack: Pack, slots: PerRequest, sources: Array
-) -> Cache:
-    """Caches packed prompts. Each prompt's last token is left to the first decode step."""
+    spec: ModelSpec, snapshot: Weights, packed: Packed, pack: Pack, fresh: PerToken
+) -> Packed:
+    """Completes a pack's keys and values. Only the tokens at `fresh` go through the model."""
+    take = jax.vmap(lambda x, index: x.at[index].get(mode="clip"))
+    place = jax.vmap(lambda x, index, new: x.at[index].set(new, mode="drop"))
 
-    def attend(cache: Cache, layer: Any, q: Array, k: Array, v: Array) -> tuple[Cache, Array]:
-        cache = store_prompts(spec, cache, layer, k, v, slots, sources)
-        return cache, packed_attention(spec, q, k, v, pack)
+    def of_fresh(x: Array) -> Array:
+        return take(x.reshape(len(fresh), -1, *x.shape[2:]), fresh)
 
-    return Decoder(spec, snapshot)(pack.tokens, pack.positions, attend, cache)[1]
+    def attend(packed: Packed, layer: Any, q: Array, k: Array, v: Array) -> tuple[Packed, Array]:
+        q = place(jnp.zeros((*packed[0].shape[1:3], *q.shape[2:]), q.dtype), fresh, q)
+        k, v = place(packed[0][layer], fresh, k), place(packed[1][layer], fresh, v)
+        packed = packed[0].at[layer].set(k), packed[1].at[layer].set(v)
+        q, k, v = (x.reshape(*pack.tokens.shape, *x.shape[2:]) for x in (q, k, v))
+        return packed, of_fresh(packed_attention(spec, q, k, v, pack))
+
+    decoder = Decoder(spec, snapshot)
+    _, packed = decoder(of_fresh(pack.tokens), of_fresh(pack.positions), attend, packed)
+    return constrain(packed, spec.mesh, PACKED)
 
 
-def _read(decoder: Decoder, cache: Cache, new: Unread) -> tuple[Hidden, Cache]:
+def _read(decoder: Decoder, cache: Cache, new: Unread, run: int) -> tuple[Hidden, Cache]:
     def attend(cache: Cache, layer: Any, *qkv: Any) -> tuple[Cache, Array]:
-        return extend_and_attend(decoder.spec, cache, layer, qkv, new.slot, new.length)
+        return extend_and_attend(decoder.spec, cache, layer, qkv, new.slot, new.length, run)
 
     return decoder(new.token, jnp.maximum(new.length - 1, 0), attend, cache)
 
 
-@functools.partial(jax.jit, static_argnums=0, donate_argnums=2)
+@functools.partial(jax.jit, static_argnums=(0, 1), donate_argnums=3)
 def decode_choices(
-    spec: ModelSpec, snapshot: Weights, cache: Cache, new: Unread, options: Options
+    spec: ModelSpec, run: int, snapshot: Weights, cache: Cache, new: Unread, options: Options
 ) -> tuple[Cache, Float[Array, "replica option"]]:
     """A constrained step: reads runs of tokens, and gives the logits of what may follow each."""
     decoder = Decoder(spec, snapshot)
-    hidden, cache = _read(decoder, cache, new)
+    hidden, cache = _read(decoder, cache, new, run)
     return cache, option_logits(spec, hidden, decoder.head, options)
 
 
@@ -113,7 +130,7 @@ def decode(
         index, cache, at, tokens, logprobs = carry
         live = at.produced < at.limit
         lengths = jnp.where(live, at.length, 0)
-        hidden, cache = _read(decoder, cache, Unread(at.slot, at.token, lengths))
+        hidden, cache = _read(decoder, cache, Unread(at.slot, at.token, lengths), 1)
         values = logits(spec, hidden, decoder.head, jnp.where(temperature > 0, temperature, 1.0))
         values = constrain(values, spec.mesh, LANES)
         token, logprob = jax.vmap(jax.vmap(sample))(values, at.key, at.produced)
@@ -123,6 +140,8 @@ def decode(
         return index + 1, cache, at, tokens, logprobs.at[..., index].set(logprob)
 
     def unfinished(carry: Any) -> Array:
+        if spec.tuning.static_decoding:
+            return carry[0] < steps
         return (carry[0] < steps) & (carry[2].produced < carry[2].limit).any()
 
     shape = (*progress.token.shape, steps)

@@ -10,6 +10,7 @@ from uniopsd.rollout.decoding import Unread
 from uniopsd.rollout.request import Request, Seats
 
 _FEWEST_READ, _MOST_READ = 8, 512  # tokens per replica
+_SHORTEST_RUN = 16
 _OPTIONS_PER_TOKEN = 32  # Room for options costs little, and more of it means fewer shapes.
 
 
@@ -17,6 +18,7 @@ class Offer(NamedTuple):
     unread: Unread
     options: Options
     asked: list[tuple[Request, int, slice]]  # those that can choose, and where their logits are
+    run: int  # no request reads more tokens
 
 
 def _power_of_two(count: int) -> int:
@@ -35,13 +37,13 @@ def next_offer(seats: Seats, coarse: bool) -> Offer:
     """Marks the tokens as read. `coarse` leaves out every second width, to compile less."""
     unread: list[list[Any]] = [[] for _ in seats]
     options: list[list[Any]] = [[] for _ in seats]
-    asked = []
+    asked, run = [], _SHORTEST_RUN
     for replica, (running, tokens, offered) in enumerate(zip(seats, unread, options, strict=True)):
         for slot, request in running.items():
             new = request.ids[request.cached :].tolist()
             fitting = new[: _MOST_READ - len(tokens)]
             tokens += [(slot, x, length) for length, x in enumerate(fitting, request.cached + 1)]
-            request.cached += len(fitting)
+            request.cached, run = request.cached + len(fitting), max(run, len(fitting))
             if len(fitting) == len(new):
                 start = len(offered)
                 offered += [(token, len(tokens) - 1) for token in request.trie or ()]
@@ -49,6 +51,5 @@ def next_offer(seats: Seats, coarse: bool) -> Offer:
     width = _power_of_two(max(_FEWEST_READ, *map(len, unread)))
     width *= 2 if coarse and width.bit_length() % 2 else 1
     room = _power_of_two(max(_OPTIONS_PER_TOKEN * width, *map(len, options)))
-    return Offer(
-        Unread(*_table(unread, width, (0, 0, 0))), Options(*_table(options, room, (0, -1))), asked
-    )
+    tables = Unread(*_table(unread, width, (0, 0, 0))), Options(*_table(options, room, (0, -1)))
+    return Offer(*tables, asked, _power_of_two(run))

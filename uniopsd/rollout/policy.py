@@ -31,11 +31,21 @@ class Policy:
         return batch_layout(self.config, self.spec, sum(self.chat.limits))
 
     @property
+    def most_tokens(self) -> int:
+        return self.chat.limits.prompt + self.chat.limits.response
+
+    @property
     def prefill_layout(self) -> Layout:
-        """Finer shapes, because a burst often admits a single prompt."""
+        """Few shapes, since only attention sees a pack's padding."""
+        return dataclasses.replace(self.layout, sizes=min(self.layout.sizes, 2))
+
+    def prefill_room(self, tokens: int) -> int:
+        """For those of a pack that are not cached. Fine steps, since a burst often admits few."""
         layout = self.layout
-        finer = min(layout.sizes**2, min(layout.lane_tokens, layout.tokens) // _FINEST_STEP)
-        return dataclasses.replace(layout, sizes=max(layout.sizes, finer))
+        steps = max(layout.sizes, min(layout.sizes**2, layout.tokens // _FINEST_STEP))
+        step = -(-layout.tokens // steps)
+        step = min(step, _FINEST_STEP) if steps > 1 and tokens <= _FINEST_STEP else step
+        return -(-tokens // step) * step
 
 
 def open_policy(config: Config, spec: ModelSpec, folder: Path) -> Policy:

@@ -20,7 +20,7 @@ class Request:
     trie: Trie | None = None  # what a constraint still allows; empty once the response is whole
     tokens: list[int] = dataclasses.field(default_factory=list)
     logprobs: list[float] = dataclasses.field(default_factory=list)
-    cached: int = 0  # of a constrained request: the tokens of `ids` that the model has read
+    cached: int = 0  # the tokens of `ids` that the model has read
 
     def __post_init__(self) -> None:
         digest = hashlib.blake2b(json.dumps(self.seed).encode(), digest_size=8).digest()

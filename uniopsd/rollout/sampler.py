@@ -9,14 +9,15 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding
 
-from uniopsd.model.kv_cache import abstract_cache, grown_cache
-from uniopsd.model.packing import Batch, pack_rows
+from uniopsd.model.kv_cache import abstract_cache, grown_cache, recall, store_prompts
+from uniopsd.model.packing import pack_rows
 from uniopsd.model.sharding import put
 from uniopsd.model.spec import ModelSpec
 from uniopsd.records import Weights
 from uniopsd.rollout.decoding import Progress, decode, decode_choices, prefill, take_snapshot
 from uniopsd.rollout.offers import Offer, next_offer
 from uniopsd.rollout.policy import Policy
+from uniopsd.rollout.prefixes import Prefixes
 from uniopsd.rollout.request import Request, Seats
 
 
@@ -47,8 +48,8 @@ class Sampler:
         self, policy: Policy, spec: ModelSpec, snapshot: Weights, slots: int, temperature: float
     ) -> None:
         self.policy, self.spec, self.snapshot, self.slots = policy, spec, snapshot, slots
-        self.temperature, limits = temperature, policy.chat.limits
-        self._largest = abstract_cache(spec, slots, limits.prompt + limits.response)
+        self.temperature = temperature
+        self.prefixes = Prefixes(spec.replicas, slots, policy.most_tokens)
         self.cache: Any = None
         self.running: Seats = [{} for _ in range(spec.replicas)]
         self.room, self.waiting = slots * spec.replicas, collections.deque[Request]()
@@ -77,9 +78,10 @@ class Sampler:
 
     def start_burst(self) -> None:
         """Admits waiting requests and starts decoding, without waiting for the devices."""
-        if admitted := self._admit():
-            longest = max(len(request.prompt_ids) + request.limit for request in admitted)
-            self.cache = grown_cache(self.spec, self.cache, self._largest, longest)
+        admitted = self._admit()
+        if requests := admitted + [x for running in self.running for x in running.values()]:
+            self._make_room(requests)
+        if admitted:
             self._prefill(admitted)
             self._steps = 0
         if any(free := self._seats(constrained=False)):
@@ -88,7 +90,8 @@ class Sampler:
         if any(constrained := self._seats(constrained=True)):
             offer = next_offer(constrained, coarse=self.policy.layout.sizes <= 2)
             inputs = put((offer.unread, offer.options), self.spec.mesh)
-            self.cache, logits = decode_choices(self.spec, self.snapshot, self.cache, *inputs)
+            static = self.spec, offer.run if self.spec.tuning.static_decoding else 0
+            self.cache, logits = decode_choices(*static, self.snapshot, self.cache, *inputs)
             self._choosing, self._steps = (offer, logits), self._steps + 1
 
     def finish_burst(self) -> list[Request]:
@@ -99,16 +102,17 @@ class Sampler:
                 for request, new, values in zip(requests.values(), tokens, logprobs, strict=False):
                     request.tokens += new[new >= 0].tolist()
                     request.logprobs += values[new >= 0].tolist()
+                    request.cached += int((new >= 0).sum())
         if self._choosing:
             asked, logits = self._choosing[0].asked, np.asarray(self._choosing[1])
             for request, replica, options in asked:
                 request.choose(logits[replica, options], self.temperature)
-        forced, self._forced, self._decoding, self._choosing = self._forced, [], None, None
-        return forced + [
-            running.pop(slot)
-            for running in self.running
-            for slot in [slot for slot, request in running.items() if self._has_ended(request)]
-        ]
+        ended, self._forced, self._decoding, self._choosing = self._forced, [], None, None
+        for replica, running in enumerate(self.running):
+            for slot in [slot for slot, request in running.items() if self._has_ended(request)]:
+                ended.append(request := running.pop(slot))
+                self.prefixes.hold((replica, slot), request.ids[: request.cached])
+        return ended
 
     def _has_ended(self, request: Request) -> bool:
         if request.trie is not None:
@@ -124,7 +128,8 @@ class Sampler:
 
     def _decode(self, seats: Seats) -> Any:
         """Starts a burst of the unconstrained requests."""
-        step = -(-self.slots // self.policy.layout.sizes)
+        sizes = 1 if self.spec.tuning.static_decoding else self.policy.layout.sizes
+        step = -(-self.slots // sizes)
         count = min(-(-max(map(len, seats)) // step) * step, self.slots)
         table = np.zeros((len(seats), count, 5), np.int32)
         keys = np.zeros((len(seats), count, 2), np.uint32)
@@ -141,39 +146,39 @@ class Sampler:
         )
         return outputs
 
-    def _prefill(self, admitted: Sequence[Request]) -> None:
-        free = [[s for s in range(self.slots) if s not in running] for running in self.running]
-        seats: list[tuple[int, int]] = []
-        prompts = [request.ids for request in admitted]
-        for request, prompt in zip(admitted, prompts, strict=True):
-            replica = max(range(len(free)), key=lambda i: len(free[i]))
-            seats.append((replica, slot := free[replica].pop()))
-            self.running[replica][slot], request.cached = request, len(prompt) - 1
-        responses = [np.zeros(0, np.int32)] * len(prompts)
-        replicas = [replica for replica, _ in seats]
-        layout = self.policy.prefill_layout
-        for batch in pack_rows(prompts, responses, layout, len(free), replicas):
-            inputs = put((batch.pack, *self._destinations(batch, seats)), self.spec.mesh)
-            self.cache = prefill(self.spec, self.snapshot, self.cache, *inputs)
+    def _make_room(self, requests: Sequence[Request]) -> None:
+        """The cache grows with need, since the limits on length are usually far above it."""
+        most, burst = self.policy.most_tokens, self.policy.burst
+        needed = min(max(len(x.prompt_ids) + len(x.tokens) for x in requests) + burst, most)
+        if self.cache is None or self.cache.capacity < needed:
+            like = abstract_cache(self.spec, self.slots, needed, most)
+            self.cache = grown_cache(self.cache, like)
 
-    def _destinations(self, batch: Batch, seats: Sequence[tuple[int, int]]) -> tuple[Any, Any]:
-        """The slots that a pack fills, and where in its replica's lanes each token of theirs is."""
-        replicas, (lanes, width) = len(self.running), batch.pack.tokens.shape
-        slots = np.full((replicas, self.slots), -1, np.int32)
-        sources = np.zeros((replicas, self.slots, self.cache.capacity), np.int32)
-        filled = [0] * replicas
-        for place in batch.places:
-            replica, slot = seats[place.row]
-            slots[replica, filled[replica]] = slot
-            start = place.lane % (lanes // replicas) * width
-            sources[replica, filled[replica], : len(place.path)] = start + place.path
-            filled[replica] += 1
-        return slots, sources
+    def _prefill(self, admitted: Sequence[Request]) -> None:
+        """Caches the prompts. Each one's last token is left to the first decode step."""
+        spec, prompts = self.spec, [request.ids for request in admitted]
+        seats = self.prefixes.seat(prompts, self.running)
+        for request, prompt, (replica, slot) in zip(admitted, prompts, seats, strict=True):
+            self.running[replica][slot], request.cached = request, len(prompt) - 1
+        responses, replicas = [np.zeros(0, np.int32)] * len(seats), [seat[0] for seat in seats]
+        layout = self.policy.prefill_layout
+        for batch in pack_rows(prompts, responses, layout, spec.replicas, replicas):
+            moves = self.prefixes.moves(batch, prompts, seats, self.cache.capacity)
+            packed = recall(spec, self.cache, *put(tuple(moves.held_at), spec.mesh))
+            if count := max(map(len, moves.fresh)):
+                end = moves.held_at.shape[-1]
+                room = min(self.policy.prefill_room(count), end)
+                fresh = [np.pad(x, (0, room - len(x)), constant_values=end) for x in moves.fresh]
+                inputs = put((batch.pack, np.array(fresh, np.int32)), spec.mesh)
+                packed = prefill(spec, self.snapshot, packed, *inputs)
+            inputs = put((moves.slots, moves.sources), spec.mesh)
+            self.cache = store_prompts(spec, self.cache, packed, *inputs)
 
 
 def new_sampler(policy: Policy, weights: Weights, requests: int, temperature: float) -> Sampler:
     """Samples from a frozen copy of the weights. Every host must make one at the same time."""
-    spec, snapshot = _on_this_host(policy.spec, take_snapshot(policy.spec, weights))
+    spec = policy.spec.for_sampling
+    spec, snapshot = _on_this_host(spec, take_snapshot(spec, weights))
     slots = slots_for(policy.config.rollout.slots, requests, spec.replicas)
     return spec.tuning.sampler(lambda x: Sampler(policy, spec, snapshot, x, temperature), slots)
 

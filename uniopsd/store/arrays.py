@@ -75,6 +75,12 @@ def _is_step(path: epath.Path) -> bool:
     return path.name.isdecimal() and str(int(path.name)) == path.name and path.is_dir()
 
 
+def _remove(path: epath.Path) -> None:
+    """In a bucket, a first round may take only the objects that stand for folders."""
+    for _ in range(2):
+        path.rmtree(missing_ok=True)
+
+
 class ArrayStore:
     def __init__(self, folder: str) -> None:
         self._in_bucket = "://" in folder
@@ -205,10 +211,10 @@ class ArrayStore:
             with self._reaching():
                 # It must stop counting as whole before the first of its files goes.
                 if self._in_bucket:
-                    (path / "commit_success.txt").unlink()
+                    (path / "commit_success.txt").unlink(missing_ok=True)
                 else:
                     path.rename(path := self.folder / f"{step}.removed")
-                path.rmtree()
+                _remove(path)
 
     def set_aside(self, step: int) -> None:
         """Frees a damaged checkpoint's name without destroying what is left of it."""
@@ -221,4 +227,4 @@ class ArrayStore:
             for path in self._entries():
                 unfinished = _is_step(path) and not ocp.utils.is_checkpoint_finalized(path)
                 if unfinished or _LEFTOVER.match(path.name):
-                    path.rmtree()
+                    _remove(path)

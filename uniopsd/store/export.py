@@ -52,7 +52,7 @@ def export(run: SavedRun, out: PathLike, dtype: str = "float32", adapter: bool =
     if adapter and not config.model.lora_rank:
         raise UserError("This run trained all weights, so it has no adapter. Leave out --adapter.")
     architecture = read_architecture(source.read_model_config(str(run.folder.model)))
-    spec = model_spec(config, architecture, start_jax(config))
+    spec = model_spec(config, architecture, start_jax(config, cpu_will_do=True))
     read: weights.ReadWeight
     read = functools.partial(run.checkpoints.weight, run.step, spec)
     with new_folder(out) as folder:

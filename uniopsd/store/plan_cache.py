@@ -9,7 +9,7 @@ from typing import Any
 from uniopsd.errors import UserError
 from uniopsd.files import cache_dir, read_json, write_whole
 
-_FORMAT = 1  # part of the files' names, so that no release reads another's
+_FORMAT = 2  # part of the files' names, so that no release reads another's
 
 
 def _path(identity: str) -> Path:

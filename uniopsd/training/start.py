@@ -8,8 +8,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from jax.sharding import Mesh
-
 from uniopsd.cluster import hosts
 from uniopsd.cluster.devices import start_jax
 from uniopsd.cluster.placement import announce, checked_spec
@@ -80,10 +78,6 @@ def _model_name(config: Config, folder: RunFolder, resuming: bool) -> str:
     return str(folder.warm_start) if config.imitate.first else config.model.name
 
 
-def _spec(config: Config, name: str, mesh: Mesh) -> ModelSpec:
-    return hosts.on_each(lambda: checked_spec(config, name, mesh, training=True))
-
-
 def _open_model(config: Config, name: str, spec: ModelSpec, weights: bool) -> tuple[Policy, Path]:
     announce(config, spec, name)
     model = model_folder(name, weights)
@@ -99,7 +93,7 @@ def open_trainer(config: Config, folder: RunFolder) -> Iterator[Trainer]:
     resuming = bool(checkpoints.steps())
     name, warming = _model_name(config, folder, resuming), config.imitate.first and not resuming
     # `describe` may build an index for an hour, so a model that cannot run is refused first.
-    spec = None if warming else _spec(config, name, mesh)
+    spec = None if warming else checked_spec(config, name, mesh, training=True)
     _check_hosts_agree(config, facts := hosts.on_each(lambda: _facts(config, environment, tasks)))
     journal, stop = Journal(folder), StopRequest()
     with contextlib.ExitStack() as stack:
@@ -109,7 +103,7 @@ def open_trainer(config: Config, folder: RunFolder) -> Iterator[Trainer]:
         if warming and not resuming:
             journal.clear_warm_start(config, facts)
             imitate(config, environment, folder.warm_start)
-        checked = spec or _spec(config, name, mesh)
+        checked = spec or checked_spec(config, name, mesh, training=True)
         policy, model = hosts.on_each(lambda: _open_model(config, name, checked, not resuming))
         player, spec = Player(policy, stack.enter_context(Pool(config, stop.check))), policy.spec
         say(f"{'Resuming' if resuming else 'Training in'} {folder.path}")

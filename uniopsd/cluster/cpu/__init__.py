@@ -5,9 +5,13 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from uniopsd.cluster import memory
+from uniopsd.cluster.cpu.pages import PagedCache
 from uniopsd.cluster.cpu.streams import SamplersInTurn, fold_in_streams
 from uniopsd.cluster.cpu.strips import in_strips
+from uniopsd.cluster.cpu.tiles import tiled_attention
 from uniopsd.config import Config
+from uniopsd.model.attention import Ends
+from uniopsd.model.primitives import Heads
 from uniopsd.model.spec import ModelSpec
 from uniopsd.model.tuning import Tuning
 
@@ -20,6 +24,12 @@ _GRADIENT_BYTES = 2**27  # the most for a second stream, which sums a gradient o
 class CpuTuning(Tuning):
     """`at_once` is the number of streams."""
 
+    cache = PagedCache
+    static_decoding = False
+
+    def attention(self, q: Heads, k: Heads, v: Heads, ends: Ends) -> Heads:
+        return tiled_attention(q, k, v, ends)
+
     def fold(self, step: Any, start: Any, works: Iterable[Any], finish: Any) -> Any:
         return fold_in_streams(self.at_once, step, start, works, finish)
 
@@ -29,10 +39,6 @@ class CpuTuning(Tuning):
     def for_decoding(self, weights: dict[str, Any]) -> dict[str, Any]:
         # Strips keep a product on one core, so they need streams to fill the others.
         return in_strips(weights) if self.at_once > 1 else weights
-
-    def cache_pages(self, needed: int, most: int) -> int:
-        """The cache grows with need, since the limits on length are usually far above it."""
-        return min(1 << (needed - 1).bit_length(), most)
 
 
 def cpu_tuning(config: Config, spec: ModelSpec) -> CpuTuning:

@@ -11,6 +11,7 @@ import optax
 
 from uniopsd.cluster.cpu.allocator import release_idle_memory
 
+_LONG_PREFIX = 128  # A request goes to the sampler that holds so much of it, even out of turn.
 _add = jax.jit(optax.tree.add, donate_argnums=0)
 
 
@@ -50,6 +51,11 @@ class SamplersInTurn:
         return len(self.waiting) + sum(sampler.load for sampler in self.samplers)
 
     def start_burst(self) -> None:
+        for request in list(self.waiting) * (len(self.samplers) > 1):
+            keeper = max(self.samplers, key=lambda x: x.prefixes.worth(request.ids))
+            if keeper.prefixes.worth(request.ids) > _LONG_PREFIX and keeper.load < keeper.room:
+                self.waiting.remove(request)
+                keeper.waiting.append(request)
         sampler = self.samplers[self._turn]
         share = min(-(-self.load // len(self.samplers)), sampler.room)
         for _ in range(min(share - sampler.load, len(self.waiting))):

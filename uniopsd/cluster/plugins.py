@@ -1,0 +1,67 @@
+"""JAX's plug-ins for accelerators. JAX passes over one that fails, and takes the CPU instead."""
+
+import importlib.metadata
+import importlib.util
+import logging
+import os
+import pkgutil
+
+import jax
+
+from uniopsd.errors import UserError
+
+
+def installed() -> dict[str, str]:
+    """Each plug-in's platform, by its module. None counts if the user has asked for the CPU."""
+    asked = jax.config.jax_platforms or os.environ.get("JAX_PLATFORM_NAME", "")
+    if asked.lower().partition(",")[0] == "cpu":
+        return {}
+    namespace = importlib.util.find_spec("jax_plugins")
+    folders = (namespace and namespace.submodule_search_locations) or ()
+    names = {x.name for x in pkgutil.iter_modules(folders, "jax_plugins.")}
+    names |= {x.value for x in importlib.metadata.entry_points(group="jax_plugins")}
+    found = {name: "gpu" if "cuda" in name else name.rpartition(".")[2] for name in sorted(names)}
+    if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
+        found = {name: platform for name, platform in found.items() if platform != "gpu"}
+    return found | ({"libtpu": "tpu"} if importlib.util.find_spec("libtpu") else {})
+
+
+class Complaints(logging.Handler):
+    """Takes what JAX logs of its plug-ins, in place of the tracebacks that it would print."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.causes: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.causes.append(str(record.exc_info[1]) if record.exc_info else record.getMessage())
+
+    def __enter__(self) -> "Complaints":
+        logger = logging.getLogger("jax")
+        self._propagated, logger.propagate = logger.propagate, False
+        logger.addHandler(self)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        logger = logging.getLogger("jax")
+        logger.propagate = self._propagated
+        logger.removeHandler(self)
+
+
+def check_started(plugins: dict[str, str], complaints: Complaints) -> None:
+    """Starts JAX's devices, and refuses a CPU that stands in for an accelerator."""
+    try:
+        if jax.default_backend() != "cpu" or not plugins:
+            for cause in complaints.causes:
+                logging.getLogger(__name__).warning("%s", cause)
+            return
+        if "tpu" in plugins.values():
+            jax.devices("tpu")  # It raises with the cause.
+    except RuntimeError as error:
+        complaints.causes.append(str(error))
+    cause = " ".join(" ".join(complaints.causes[:1]).split()) or "it finds no device"
+    raise UserError(
+        f"JAX cannot start {', '.join(plugins) or 'its devices'}: {cause.rstrip('.')}. Check the "
+        "driver, that this job was given devices, and that no other process holds them. To run on "
+        "the CPU, set JAX_PLATFORMS=cpu."
+    )
