@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock
 
-.PHONY: install quickstart study test lint docs lock
+.PHONY: install quickstart study test test-newest lint docs lock
 
 install: .venv/dev .venv/plan
 
@@ -24,6 +24,20 @@ study: .venv/base
 
 test: install lint
 	$(BIN)/pytest --numprocesses=2 --dist=loadfile
+
+# The newest releases, as pip gives them to a user. They need Python 3.12 or later.
+NEWEST_PYTHON ?= $(firstword $(foreach x,14 13 12,$(shell command -v python3.$(x))) python3)
+NEWEST := .venv/newest/bin
+
+test-newest:
+	$(NEWEST_PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 12) and "Set NEWEST_PYTHON to Python 3.12 or later.")'
+	$(NEWEST_PYTHON) -m venv .venv/newest
+	$(NEWEST)/pip install --quiet --upgrade --upgrade-strategy=eager --editable . hypothesis pytest pytest-xdist
+ifeq ($(shell uname -sm),Linux x86_64)
+	$$($(NEWEST)/python -c 'from uniopsd.plan.hardware import install_command; print(install_command())') --quiet
+endif
+	$(NEWEST)/pytest --numprocesses=2 --dist=loadfile tests/model/test_kernels.py \
+		tests/plan/test_accelerators.py tests/plan/test_doctor.py tests/training/test_attention_choices.py
 
 lint: .venv/dev
 	$(BIN)/ruff check

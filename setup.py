@@ -8,7 +8,10 @@ from setuptools import find_packages, setup
 ROOT = Path(__file__).parent
 VERSION = re.findall(r'__version__ = "(.+)"', (ROOT / "uniopsd/__init__.py").read_text())[0]
 
-# Each lower bound is the version in requirements.lock, which the tests run against.
+# Each lower bound is the version in requirements.lock, which `make test` runs against.
+# `make test-newest` runs against the newest that the bounds allow. JAX has an upper one, since its
+# minor releases remove kernels and XLA flags.
+JAX = "jax{}>=0.10.2,<0.13"
 REQUIRED = [
     "etils[epath]>=1.15.0",
     "filelock>=4.7.0",
@@ -16,7 +19,7 @@ REQUIRED = [
     "fsspec>=2026.9.0",
     "gymnasium>=1.4.0",
     "huggingface_hub>=2.8.0",
-    "jax>=0.10.2",
+    JAX.format(""),
     "jaxtyping>=0.3.11",
     "jinja2>=3.1.6",
     "matplotlib>=3.11.2",
@@ -39,8 +42,9 @@ REQUIRED = [
     "transformers>=5.27.1,<6",
 ]
 EXTRAS = {
-    "cuda": ["jax[cuda13]>=0.10.2"],
-    "tpu": ["jax[tpu]>=0.10.2", "etils[epath-gcs]>=1.15.0"],
+    "cuda": [JAX.format("[cuda13]")],
+    "cuda12": [JAX.format("[cuda12]")],
+    "tpu": [JAX.format("[tpu]"), "etils[epath-gcs]>=1.15.0"],
     "textworld": ["alfworld>=0.4.2", "textworld[pddl]>=1.7.0"],
     "dense": ["torch>=2.13.0"],
     "spacy": ["spacy>=3.8.21"],

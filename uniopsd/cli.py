@@ -13,7 +13,7 @@ from uniopsd.errors import UserError
 
 COMMANDS = (
     *("train", "evaluate", "export", "imitate", "play", "prepare", "credit"),
-    *("plan", "sweep", "report", "audit"),
+    *("plan", "doctor", "sweep", "report", "audit"),
 )
 _OVERRIDE = "--config."
 

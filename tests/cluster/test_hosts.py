@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -77,16 +78,17 @@ def test_two_hosts_stop_together_resume_and_match_one(tmp_path):
     assert two == one
 
 
-def test_a_host_without_a_task_keeps_step_and_outlives_no_killed_host(tmp_path):
+@pytest.mark.parametrize("lost", [0, 1])
+def test_a_host_without_a_task_keeps_step_and_none_outlives_a_killed_host(tmp_path, lost):
     with two_hosts(
         [tmp_path] * 2, num_updates=999, rollout__tasks=1, rollout__group_size=15
     ) as hosts:
         wait_for_update(2, tmp_path, hosts)
-        hosts[1].send_signal(signal.SIGKILL)
+        hosts[lost].send_signal(signal.SIGKILL)
         start = time.monotonic()
-        code, _, errors = ended(hosts[0])
+        code, _, errors = ended(hosts[1 - lost])
     assert time.monotonic() - start < 3 * TIMEOUT
-    assert code != 0 and ("Lost contact" in errors or "heartbeat" in errors), errors
+    assert code != 0 and re.search("Lost contact|heartbeat|leader task", errors), errors
     assert faults.untimed_metrics(tmp_path)[2]["rollout/episodes"] == 15
 
 

@@ -1,5 +1,5 @@
+import collections
 import dataclasses
-import json
 import math
 
 import jax
@@ -12,10 +12,11 @@ from uniopsd import cli
 from uniopsd.config import load_config
 from uniopsd.errors import UserError
 from uniopsd.model.packing import batch_layout, pack_rows
-from uniopsd.plan import compiler, hardware, plan
+from uniopsd.plan import compiler, hardware
 from uniopsd.plan.account import account, set_up
-from uniopsd.plan.collectives import collectives
+from uniopsd.plan.costs import Costs, collectives, costs_of
 from uniopsd.plan.hardware import Chip, Hardware, parse_hardware
+from uniopsd.plan.hlo import Module
 from uniopsd.plan.roofline import Lengths, Roofline
 from uniopsd.plan.text import as_text
 
@@ -27,52 +28,6 @@ SLOT = 2 * 36 * 2560 * 2 * 128 * 2  # keys and values, layers, tokens, KV heads,
 def on_one_device(name="alfworld_3b", **settings):
     settings = {key.replace("__", "."): value for key, value in settings.items()}
     return set_up(load_config(name, {"model.dtype": "bfloat16"} | settings), Hardware("cpu", 1))
-
-
-@pytest.fixture(scope="module")
-def on_four_gpus(tmp_path_factory):
-    """Six layers whose MLP matrices are 256 by 1024, from nothing but a config.json."""
-    try:
-        hardware.plugin_path("gpu")
-    except UserError as error:
-        pytest.skip(str(error))
-    folder = tmp_path_factory.mktemp("model")
-    model = {"model_type": "qwen2", "vocab_size": 512, "hidden_size": 256, "num_hidden_layers": 6}
-    model |= {"intermediate_size": 1024, "num_attention_heads": 4, "num_key_value_heads": 2}
-    (folder / "config.json").write_text(json.dumps(model))
-    return plan(load_config("quickstart:grpo", {"model.name": str(folder)}), "a100-80gb:4")
-
-
-def test_auto_is_settled_for_the_target(on_four_gpus):
-    assert on_four_gpus["settled"] == {"dtype": "bfloat16", "attention": "pallas", "remat": False}
-    assert on_four_gpus["mesh"] == {"fsdp": 4, "tensor": 1}
-    assert on_four_gpus["fits"] is True
-    assert list(on_four_gpus["phases"]) == ["rollout", "score", "credit", "learn"]
-    assert on_four_gpus["peak_bytes"] == max(on_four_gpus["phases"].values())
-    assert "Estimate, not a measurement" in as_text(on_four_gpus)
-
-
-def test_sampling_moves_weights_only_into_the_snapshot(on_four_gpus):
-    steps = on_four_gpus["steps"]
-    assert steps["snapshot"]["collectives"]["all-gather"]["largest_bytes"] == 6 * 256 * 1024 * 2
-    assert steps["prefill"]["collectives"] == {}
-    # One flag: whether any request is unfinished.
-    assert steps["decode"]["collectives"] == {"all-reduce": {"count": 1, "largest_bytes": 1}}
-
-
-def test_weights_and_gradients_travel_a_layer_at_a_time(on_four_gpus):
-    gradient, matrix = on_four_gpus["steps"]["gradient"]["collectives"], 256 * 1024
-    assert gradient["all-gather"]["largest_bytes"] == 2 * matrix
-    assert gradient["reduce-scatter"]["largest_bytes"] == 4 * matrix
-    assert gradient["all-reduce"]["largest_bytes"] < matrix / 10
-    assert on_four_gpus["steps"]["adamw"]["collectives"] == {}
-
-
-def test_buffers_are_donated(on_four_gpus):
-    donated = {"prefill": ["KV cache"], "decode": ["KV cache"], "gradient": ["gradient"]}
-    for name, arrays in (donated | {"adamw": ["weights", "moments"]}).items():
-        step = on_four_gpus["steps"][name]
-        assert step["donated_bytes"] == sum(step["resident_bytes"][x] for x in arrays), name
 
 
 def test_resident_arrays_are_all_counted():
@@ -126,35 +81,72 @@ def test_remedies(monkeypatch, gigabytes, settings, remedies):
     assert ("--hardware=cpu:1 --config.model." in as_text(result)) == bool(remedies)
 
 
-def test_roofline_follows_the_rules_of_thumb():
-    """Training takes 6 operations per weight and token, and a decode step reads every weight."""
-    shapes = on_one_device(model__remat="never", rollout__tasks=1).shapes
-    chip, lengths = Chip("gpu", 0, flops=1e12, bandwidth=1e18, link=1), Lengths(1, 1, 100)
-    expected = 6 * QWEN_3B * 8 * 101 / 1e12
-    assert Roofline(shapes, chip, lengths).learn() == pytest.approx(expected, rel=0.01)
-    chip = dataclasses.replace(chip, flops=1e18, bandwidth=1e12)
-    expected = 100 * 2 * QWEN_3B / 1e12
-    assert Roofline(shapes, chip, lengths).rollout() == pytest.approx(expected, rel=0.01)
+def test_the_estimate_follows_the_rules_of_thumb_and_counts_the_programs_costs():
+    """Training takes 6 operations per weight and token. 96 tokens are 12 bursts of a CPU's 8."""
+    shapes = on_one_device(model__remat="never", rollout__tasks=1, env__max_turns=1).shapes
+    chip, lengths = Chip("gpu", 0, flops=1e12, bandwidth=1e12, link=1), Lengths(1, 1, 96)
+    costs = collections.defaultdict(Costs)
+    expected = 6 * QWEN_3B * 8 * 97 / 1e12
+    assert Roofline(shapes, chip, lengths, costs).learn() == pytest.approx(expected, rel=0.01)
+    chip = dataclasses.replace(chip, flops=1e18)
+    costs["decode"] = Costs(8 * (10**10 + 64 * SLOT), data_loops=99, exposed_seconds=0.5)
+    burst = 8 * (10**10 + 64 * SLOT * 128 / 2560) / 1e12 + 100 * 1e-4 + 0.5
+    assert Roofline(shapes, chip, lengths, costs).rollout() == pytest.approx(12 * burst, rel=1e-3)
 
 
-def test_collectives_are_read_from_a_program():
-    text = """
-      %a = (bf16[4,8]{1,0}, bf16[32,8]{1,0}) all-gather-start(%x), channel_id=1, dimensions={0}
-      %b = bf16[32,8]{1,0} all-gather-done(%a)
-      %c = f32[3]{0:T(128)} all-gather(%y), channel_id=2
-      %d = f32[3]{0:T(128)} all-gather(%y), channel_id=2
-      %e = pred[] all-reduce(%z), channel_id=3, to_apply=%or
-      %f = f32[99] fusion(%all-to-all.1), kind=kLoop
-    """
-    assert collectives(text) == {
-        "all-gather": {"count": 2, "largest_bytes": 512},
-        "all-reduce": {"count": 1, "largest_bytes": 1},
+PROGRAM = """
+%update (a: f32[1000], b: f32[10], i: s32[]) -> f32[1000] {
+  %a = f32[1000]{0} parameter(0)
+  %b = f32[10]{0} parameter(1)
+  ROOT %put = f32[1000]{0} dynamic-update-slice(%a, %b)
+}
+
+%unknown (p: pred[]) -> pred[] {
+  ROOT %p = pred[] parameter(0)
+}
+
+%body (x: f32[10,10]) -> f32[10,10] {
+  %x = f32[10,10]{1,0} parameter(0)
+  %go = (f32[10,10]{1,0}, f32[20,10]{1,0}) all-gather-start(%x), channel_id=1, dimensions={0}
+  %y = f32[10,10]{1,0} dot(%x, %x), lhs_contracting_dims={1}, rhs_contracting_dims={0}
+  %whole = f32[20,10]{1,0} all-gather-done(%go)
+  ROOT %inner = pred[] while(%x), condition=%unknown, body=%unknown
+}
+
+ENTRY %main (big: f32[1000], small: f32[10]) -> f32[10] {
+  %big = f32[1000]{0} parameter(0)
+  %small = f32[10]{0} parameter(1)
+  %changed = f32[1000]{0} fusion(%big, %small), kind=kLoop, calls=%update
+  %part = f32[10]{0} slice(%changed), slice={[0:10]}
+  %loop = f32[10,10] while(%big), condition=%unknown, body=%body, backend_config={"known_trip_count":{"n":"3"}}
+  ROOT %sum = f32[10]{0:T(128)} all-reduce(%part), channel_id=3, to_apply=%add
+}
+"""  # noqa: E501
+
+
+def test_costs_are_read_from_a_program(monkeypatch):
+    """A round's product takes 20 s of the 40 that its gather needs. The final sum takes 4 s."""
+    monkeypatch.setitem(hardware.CHIPS, "slow", Chip("gpu", 0, flops=100, bandwidth=1e9, link=10))
+    module = Module(PROGRAM)
+    assert vars(costs_of(module, Hardware("slow", 2))) == pytest.approx(
+        {
+            "bytes_moved": 40 + 80 + 3 * 1200,
+            "flops": 3 * 2000,
+            "data_loops": 3,
+            "exchange_seconds": 3 * 40 + 4,
+            "exposed_seconds": 3 * 20 + 4,
+        }
+    )
+    assert collectives(module) == {
+        "all-gather": {"count": 1, "synchronous": 0, "largest_bytes": 800},
+        "all-reduce": {"count": 1, "synchronous": 1, "largest_bytes": 40},
     }
 
 
 def test_hardware_names_and_slices():
     assert parse_hardware(" H100") == Hardware("h100", 1)
-    slices = [hardware.tpu_slice(count) for count in (1, 8, 9, 32, 128)]
+    assert hardware.tpu_slice(Hardware("v6e", 8)) == [2, 4]
+    slices = [hardware.tpu_slice(Hardware("v5p", count)) for count in (1, 8, 9, 32, 128)]
     assert slices == [[2, 2, 1], [2, 2, 2], [2, 2, 4], [2, 4, 4], [4, 4, 8]]
 
 
@@ -194,4 +186,7 @@ def test_a_program_that_the_tpu_refuses_is_counted_all_the_same():
                 "temporaries (113.5G) exceeds available HBM (95.74G)."
             )
 
-    assert compiler._compile(TooLarge(), 100 * 2**30)["working_bytes"] == 13.5 * 2**30
+    assert (
+        compiler._compile(TooLarge(), 100 * 2**30, Hardware("v5p", 1))["working_bytes"]
+        == 13.5 * 2**30
+    )

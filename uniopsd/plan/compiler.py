@@ -11,8 +11,8 @@ from jax.experimental.topologies import get_topology_desc
 from uniopsd.cluster import memory
 from uniopsd.cluster.variables import gpu_share
 from uniopsd.plan.costs import collectives, costs_of
-from uniopsd.plan.hlo import Module
 from uniopsd.plan.hardware import Chip, Hardware, tpu_slice
+from uniopsd.plan.hlo import Module
 from uniopsd.plan.programs import Program, device_bytes
 from uniopsd.store import plan_cache
 

@@ -45,6 +45,15 @@ CHIPS = {
 }
 
 
+_KINDS = {"TPU v4": "v4", "TPU v5 lite": "v5e", "TPU v5": "v5p", "TPU v6 lite": "v6e"}
+_KINDS |= {f"NVIDIA {chip.gpu[0]}": name for name, chip in CHIPS.items() if chip.gpu}
+
+
+def chip_called(device_kind: str) -> Chip:
+    """The chip that JAX calls so. An unknown one has no rates."""
+    return CHIPS[_KINDS.get(device_kind, "cpu")]
+
+
 @dataclasses.dataclass(frozen=True)
 class Hardware:
     name: str

@@ -216,6 +216,10 @@ class ArrayStore:
                     path.rename(path := self.folder / f"{step}.removed")
                 _remove(path)
 
+    def remove_all(self) -> None:
+        with contextlib.suppress(OSError):
+            _remove(self.folder)
+
     def set_aside(self, step: int) -> None:
         """Frees a damaged checkpoint's name without destroying what is left of it."""
         with self._reaching():

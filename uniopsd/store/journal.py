@@ -37,6 +37,10 @@ logger = logging.getLogger(__name__)
 _PACKAGES = "jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "transformers", "numpy"
 
 
+def versions() -> dict[str, str]:
+    return {"uniopsd": uniopsd.__version__} | {x: importlib.metadata.version(x) for x in _PACKAGES}
+
+
 def _git_commit() -> str | None:
     checkout = Path(uniopsd.__file__).parents[1]
     if not (checkout / ".git").exists():
@@ -119,9 +123,8 @@ class Journal:
         shutil.rmtree(self.folder.warm_start, ignore_errors=True)
 
     def _describe(self, config: Config, facts: Mapping[str, Any]) -> None:
-        versions = {name: importlib.metadata.version(name) for name in _PACKAGES}
         provenance = {
-            "versions": {"uniopsd": uniopsd.__version__, **versions},
+            "versions": versions(),
             "git_commit": _git_commit(),
             **facts,
         }

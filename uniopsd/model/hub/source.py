@@ -67,13 +67,15 @@ def _reporting_to(job: Job) -> Any:
     return Bar
 
 
-def _download(name: str, patterns: list[str]) -> Path:
+def _download(name: str, patterns: list[str], offline: bool = False) -> Path:
     import huggingface_hub
 
     try:
         with progress(f"Downloading {name}") as job:
             options = {"allow_patterns": patterns, "tqdm_class": _reporting_to(job)}
-            return Path(huggingface_hub.snapshot_download(name, **options))
+            return Path(
+                huggingface_hub.snapshot_download(name, local_files_only=offline, **options)
+            )
     except Exception as error:  # The hub's client raises those of several HTTP libraries.
         raise UserError(
             f"Cannot get the model '{name}' from the Hugging Face hub ({type(error).__name__}). "
@@ -81,13 +83,21 @@ def _download(name: str, patterns: list[str]) -> Path:
         ) from None
 
 
-def read_model_config(name: str) -> Record:
+def is_at_hand(name: str) -> bool:
+    """Whether the model's sizes are known without the network."""
+    try:
+        return bool(read_model_config(name, offline=True))
+    except UserError:
+        return False
+
+
+def read_model_config(name: str, offline: bool = False) -> Record:
     """The model's `config.json`, for which nothing large is downloaded."""
     if (folder := _local_folder(name)) is None:
         if (size := re.fullmatch(r"Qwen/Qwen2\.5-(.+)-Instruct", name)) and size[1] in _QWEN_SIZES:
             sizes = dict(zip(_QWEN_KEYS, _QWEN_SIZES[size[1]], strict=True))
             return Record({"model_type": "qwen2", "rope_theta": 1e6, **sizes}, name)
-        folder = _download(name, ["config.json"])
+        folder = _download(name, ["config.json"], offline)
     return as_record(read_json(folder / "config.json"), str(folder / "config.json"))
 
 

@@ -1,0 +1,59 @@
+import os
+
+import jax
+import pytest
+
+from tests.runs import cli
+from uniopsd.cluster.devices import keep_compiled_programs
+from uniopsd.cluster.variables import advised
+from uniopsd.errors import UserError
+
+NEW, OLD = "XLA_CLIENT_MEM_FRACTION", "XLA_PYTHON_CLIENT_MEM_FRACTION"
+
+
+@pytest.mark.parametrize(
+    ("given", "share"),
+    [({}, "0.92"), ({OLD: ".5"}, "0.5"), ({NEW: "0.6"}, "0.6"), ({OLD: ".7", NEW: "0.7"}, "0.7")],
+)
+def test_the_share_of_memory_ends_up_under_one_name(given, share):
+    variables = given | advised("gpu", given)
+    assert (variables[NEW], variables[OLD]) == (share, "")
+    assert variables | advised("gpu", variables) == variables
+
+
+@pytest.mark.parametrize("given", [{OLD: "0.5", NEW: "0.6"}, {OLD: "half"}, {NEW: "nan"}])
+def test_a_share_that_cannot_be_followed_is_refused(given):
+    with pytest.raises(UserError, match=f"Set {NEW} alone"):
+        advised("gpu", given)
+
+
+def test_the_users_flags_stand():
+    own = "--xla_gpu_enable_latency_hiding_scheduler=false --xla_dump_to=/a"
+    flags = advised("gpu", {"XLA_FLAGS": own})["XLA_FLAGS"]
+    assert flags.endswith(own) and flags.count("latency_hiding") == 1 and "pipelined" in flags
+    assert "XLA_FLAGS" not in advised("gpu", {"XLA_FLAGS": "flags.txt"})
+    flags = advised("tpu", {"LIBTPU_INIT_ARGS": "--noxla_tpu_overlap_compute_collective_tc"})
+    assert list(flags) == ["LIBTPU_INIT_ARGS"] and flags["LIBTPU_INIT_ARGS"].count("overlap") == 1
+    assert advised("cpu", {}) == {}
+
+
+@pytest.mark.parametrize(
+    ("platform", "hosts", "kept"), [("gpu", 2, False), ("gpu", 1, True), ("tpu", 4, True)]
+)
+def test_several_gpu_hosts_keep_no_compiled_programs(monkeypatch, platform, hosts, kept):
+    updates = {}
+    monkeypatch.setattr(jax.config, "update", updates.__setitem__)
+    keep_compiled_programs(platform, hosts)
+    assert updates.get("jax_enable_compilation_cache", True) == kept
+
+
+def test_a_plug_in_that_fails_is_refused_unless_the_cpu_was_asked_for(tmp_path):
+    (plugin := tmp_path / "jax_plugins" / "made_up_cuda").mkdir(parents=True)
+    (plugin / "__init__.py").write_text("def initialize():\n raise RuntimeError('Driver too old')")
+    path = os.pathsep.join(filter(None, [str(tmp_path), os.environ.get("PYTHONPATH")]))
+    variables = os.environ | {"PYTHONPATH": path, "TPU_SKIP_MDS_QUERY": "1"}
+    flags = "evaluate", "--config=quickstart", "--config.mesh.fsdp=64"
+    errors = cli(*flags, env=variables | {"JAX_PLATFORMS": ""}).stderr
+    assert "made_up_cuda: Driver too old." in errors and "JAX_PLATFORMS=cpu" in errors
+    assert "Traceback" not in errors
+    assert "needs 64 devices" in cli(*flags, env=variables).stderr

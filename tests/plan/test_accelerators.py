@@ -1,0 +1,118 @@
+"""What must hold of the programs that are compiled for an A100 and a TPU."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+
+from tests.data import ROOT
+from uniopsd.config import load_config
+from uniopsd.errors import UserError
+from uniopsd.plan import hardware, plan
+from uniopsd.plan.text import as_text
+
+MATRIX = 1024 * 4096
+WEIGHTS = 2 * (4 * (3 * MATRIX + 2 * 1024 * 1024 + 2 * 1024 * 256) + 512 * 1024)  # bytes
+SETTINGS = {"rollout.tasks": 4, "eval.every": 0, "batch.tokens": 2048, "batch.lane_tokens": 256}
+
+
+@pytest.fixture(scope="module")
+def config(tmp_path_factory):
+    """Four layers, from nothing but a config.json."""
+    try:
+        hardware.plugin_path("gpu"), hardware.plugin_path("tpu")
+    except UserError as error:
+        pytest.skip(str(error))
+    folder = tmp_path_factory.mktemp("model")
+    model = {"model_type": "qwen2", "vocab_size": 512, "hidden_size": 1024, "num_hidden_layers": 4}
+    model |= {"intermediate_size": 4096, "num_attention_heads": 8, "num_key_value_heads": 2}
+    (folder / "config.json").write_text(json.dumps(model | {"tie_word_embeddings": True}))
+    return load_config("quickstart:grpo", SETTINGS | {"model.name": str(folder), "loss.kl": 0})
+
+
+@pytest.fixture(scope="module")
+def on_four_gpus(config):
+    return plan(config, "a100-80gb:4")
+
+
+def in_a_compiler(config, name, expression, **settings):
+    """The value of an expression of `setup`, in a process that compiles for that hardware."""
+    settings = SETTINGS | {"model.name": config.model.name} | settings
+    code = f"""
+import json
+from uniopsd.config import load_config
+from uniopsd.plan.account import set_up
+from uniopsd.plan.hardware import parse_hardware
+setup = set_up(load_config("quickstart:grpo", {settings!r}), parse_hardware({name!r}))
+def text(name):
+    return setup.programs[name].function.lower(*setup.programs[name].arguments).as_text()
+print(json.dumps({expression}))"""
+    variables = hardware.child_environment(hardware.parse_hardware(name))
+    printed = subprocess.check_output([sys.executable, "-c", code], env=variables, cwd=ROOT)
+    return json.loads(printed.splitlines()[-1])
+
+
+def test_auto_is_settled_for_the_target_and_the_stand_in_is_named(on_four_gpus):
+    assert on_four_gpus["settled"] == {"dtype": "bfloat16", "attention": "cudnn", "remat": False}
+    assert on_four_gpus["mesh"] == {"fsdp": 4, "tensor": 1}
+    assert on_four_gpus["fits"] is True
+    assert list(on_four_gpus["phases"]) == ["rollout", "score", "credit", "learn"]
+    assert on_four_gpus["peak_bytes"] == max(on_four_gpus["phases"].values())
+    for words in ("Estimate, not a measurement", "XLA's attention stands in", "0 round trips"):
+        assert words in as_text(on_four_gpus)
+
+
+def test_sampling_moves_weights_only_into_the_snapshot(on_four_gpus):
+    steps = on_four_gpus["steps"]
+    assert list(steps["snapshot"]["collectives"]) == ["all-gather"]
+    assert [steps[name]["collectives"] for name in ("prefill", "store", "decode")] == [{}] * 3
+
+
+def assert_lean(decode):
+    cache = decode["resident_bytes"]["KV cache"]
+    assert decode["costs"]["data_loops"] == 0
+    assert WEIGHTS / 2 < decode["costs"]["bytes_moved"] / 16 < 1.3 * (WEIGHTS + cache)
+
+
+def test_a_decode_step_neither_waits_for_the_host_nor_copies(on_four_gpus):
+    assert_lean(on_four_gpus["steps"]["decode"])
+    assert on_four_gpus["steps"]["decode"]["working_bytes"] < MATRIX
+    assert on_four_gpus["decode_step"]["host_round_trips"] == 0
+
+
+def test_weights_and_gradients_travel_a_layer_at_a_time_behind_arithmetic(on_four_gpus):
+    gradient, costs = (on_four_gpus["steps"]["gradient"][x] for x in ("collectives", "costs"))
+    assert gradient["all-gather"]["largest_bytes"] == 2 * MATRIX
+    assert gradient["reduce-scatter"]["largest_bytes"] == 4 * MATRIX
+    assert gradient["all-reduce"]["largest_bytes"] < MATRIX / 10
+    # Only the first layer's weights and its gradient have nothing to hide behind.
+    assert costs["exposed_seconds"] < costs["exchange_seconds"] / 3
+    assert on_four_gpus["steps"]["adamw"]["collectives"] == {}
+
+
+def test_buffers_are_donated(on_four_gpus):
+    donated = {"prefill": ["prompts"], "store": ["KV cache"], "decode": ["KV cache"]}
+    for name, arrays in (
+        donated | {"gradient": ["gradient"], "adamw": ["weights", "moments"]}
+    ).items():
+        step = on_four_gpus["steps"][name]
+        assert step["donated_bytes"] == sum(step["resident_bytes"][x] for x in arrays), name
+
+
+def test_a_tpu_decodes_as_leanly_and_gathers_weights_behind_arithmetic(config):
+    found = '[setup.step("decode"), setup.step("policy"), "splash_mha_dkv" in text("gradient")]'
+    decode, policy, has_splash = in_a_compiler(config, "v5p:4", found, **{"batch.tokens": 256})
+    assert_lean(decode)
+    gathers = policy["collectives"]["all-gather"]
+    assert (
+        has_splash and not decode["collectives"] and 2 * gathers["synchronous"] < gathers["count"]
+    )
+
+
+def test_float32_is_true_in_every_product(config):
+    products = (
+        '[x for name in setup.programs for x in text(name).splitlines() if "dot_general" in x]'
+    )
+    found = in_a_compiler(config, "a100-80gb:2", products, **{"model.dtype": "float32"})
+    assert len(found) > 50 and all("precision = [HIGHEST, HIGHEST]" in x for x in found)
