@@ -62,6 +62,7 @@ $(BIN)/python:
 
 .venv/dev: setup.py requirements.lock | $(BIN)/python
 	$(INSTALL) --editable '.[dev]'
+	$(INSTALL) --no-deps openenv  # Tests start its server, which needs none of its web interface.
 	touch $@ .venv/base
 
 # The compilers that `plan` uses lie outside Python's path, so no other command can load them.

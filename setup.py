@@ -47,12 +47,16 @@ EXTRAS = {
     "tpu": [JAX.format("[tpu]"), "etils[epath-gcs]>=1.15.0"],
     "textworld": ["alfworld>=0.4.2", "textworld[pddl]>=1.7.0"],
     "dense": ["torch>=2.13.0"],
+    "faiss": ["torch>=2.13.0", "faiss-cpu>=1.16.1"],
+    "gem": ["gem-llm>=0.1.0"],
+    "openenv": ["websockets>=17.4"],
+    "wandb": ["wandb>=0.32.0"],
     "spacy": ["spacy>=3.8.21"],
 }
 # PyTorch, TextWorld and these libraries are the tests' independent judges.
 EXTRAS["dev"] = [
-    *EXTRAS["textworld"],
-    *EXTRAS["dense"],
+    *(x for extra in ("textworld", "faiss", "gem", "openenv", "wandb") for x in EXTRAS[extra]),
+    *("fastmcp>=3,<4", "jsonschema", "transformers[serving]"),  # for the servers that tests start
     *("bm25s", "markdown-it-py", "nltk", "peft", "playwright", "thefuzz"),
     *("hypothesis", "import-linter", "mypy", "pytest", "pytest-xdist", "ruff"),
 ]

@@ -51,7 +51,7 @@ def main() -> int:
     games = dataclasses.replace(config.eval, episodes=options.games)
     orders, agent = evaluation_episodes(environment.tasks(games.split), games), saved_agent(run)
     with Pool(config) as pool:
-        episodes = Player(agent.policy, pool).play(agent.weights, orders, temperature=0.0)
+        episodes = Player(agent.policy, pool).play(agent.weights, orders, 0.0)
     with tempfile.TemporaryDirectory() as folder:
         export(run, out := Path(folder, "model"))
         model = transformers.AutoModelForCausalLM.from_pretrained(out)

@@ -21,6 +21,7 @@ from uniopsd.records import Ids, Row
 from uniopsd.rollout.policy import Policy
 from uniopsd.rollout.pool import Pool
 from uniopsd.rollout.request import Request
+from uniopsd.store.models import StartingModel
 from uniopsd.timing import stopwatch
 from uniopsd.training.agents import initial_state
 from uniopsd.training.metrics import update_metrics
@@ -36,7 +37,9 @@ class Product:
     def __init__(self, config: Config) -> None:
         self.spec = checked_spec(config, config.model.name, start_jax(config), training=True)
         self.config, self.pool = config, Pool(config)
-        self.state = initial_state(Path(config.model.name), self.spec, config.seed)
+        self.state = initial_state(
+            StartingModel(config.model.name), Path(config.model.name), self.spec, config.seed
+        )
         self.rows: list[Row] = []
 
     def update(self, tasks: Sequence[str]) -> dict[str, float]:

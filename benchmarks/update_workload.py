@@ -14,7 +14,7 @@ import numpy as np
 from tests.data import shared, unpacked
 from uniopsd.config import Config, freeze
 from uniopsd.files import read_records
-from uniopsd.model.hub.source import load_tokenizer
+from uniopsd.model.hub.description import load_tokenizer
 from uniopsd.records import Ids
 from uniopsd.rollout.chat import Chat, token_limits
 from uniopsd_envs.alfworld.env import ALFWorldEnv

@@ -1,4 +1,4 @@
-"""The benchmarks and the quickstart's game, as Gymnasium environments."""
+"""The benchmarks, the quickstart's game and adapters, as Gymnasium environments."""
 
 import gymnasium
 
@@ -12,5 +12,8 @@ for _name, _entry_point in {
     "WebShop-v0": "webshop.env:WebShopEnv",
     "SearchQA-v0": "searchqa.env:SearchQAEnv",
     "Household-v0": "household:HouseholdEnv",
+    "Prompts-v0": "prompts:PromptsEnv",
+    "GEM-v0": "suites.gem_games:GEMEnv",
+    "OpenEnv-v0": "suites.openenv_servers:OpenEnv",
 }.items():
     gymnasium.register(_name, f"{__name__}.{_entry_point}")

@@ -26,14 +26,14 @@ class TextEnv(gymnasium.Env[str, str]):
     action_space = AnyText()
 
 
-def parse_action(response: str, fallback_chars: int) -> tuple[str, bool]:
+def parse_action(response: str, fallback_chars: int, think: bool = True) -> tuple[str, bool]:
     """The command in a `<think>`/`<action>` response, and whether the response is well formed."""
     lowered = response.lower()
     start, end = lowered.find("<action>"), lowered.find("</action>")
     if start < 0 or end < 0:
         return lowered[-fallback_chars:], False
     reasoned = "<think>" in response and "</think>" in response
-    valid = reasoned and not _CHINESE.search(response)
+    valid = (reasoned or not think) and not _CHINESE.search(response)
     return lowered[start + len("<action>") : end].strip(), valid
 
 

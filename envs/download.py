@@ -13,7 +13,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path, PureWindowsPath
-from typing import IO
+from typing import IO, NamedTuple
 
 import filelock
 import requests
@@ -32,6 +32,21 @@ class _Interrupted(Exception):
     """A failure that another try may get past."""
 
 
+class Known(NamedTuple):
+    digest: str = ""
+    size: int = 0
+
+
+def _published(reply: requests.Response) -> Known:
+    """What the Hugging Face hub says of a file, before it redirects to where the bytes are."""
+    for headers in (x.headers for x in (*reply.history, reply)):
+        tag = headers.get("X-Linked-ETag") or (headers.get("X-Repo-Commit") and headers.get("ETag"))
+        digest = re.search(r"\b([0-9a-f]{64}|[0-9a-f]{40})\b", tag or "")
+        if (size := headers.get("X-Linked-Size", "")).isdecimal() or digest:
+            return Known(digest[1] if digest else "", int(size) if size.isdecimal() else 0)
+    return Known()
+
+
 def fetch(
     url: str,
     destination: Path,
@@ -42,19 +57,28 @@ def fetch(
     """Downloads `url`, going on from any earlier try, unless `destination` is already there.
 
     Either way the file must have the checksum `sha256`, if given, and pass `check`, which raises
-    UserError on a bad file. A download is checked under another name, with the same suffix.
+    UserError on a bad file. A download is checked under another name, with the same suffix,
+    and also against the size and checksum that its source publishes.
     """
     if destination.exists():
-        _verify(destination, sha256, check, f"{destination} is not usable", "Delete it to refetch.")
+        _verify(
+            destination,
+            Known(sha256),
+            check,
+            f"{destination} is not usable",
+            "Delete it to refetch.",
+        )
         return destination
     partial = destination.with_name(f".partial.{destination.name}")
     try:
         destination.parent.mkdir(parents=True, exist_ok=True)
         with filelock.FileLock(destination.with_name(f".{destination.name}.lock")):
             if not destination.exists():
-                _download(url, partial, destination)
+                published = _download(url, partial, destination)
                 try:
-                    _verify(partial, sha256, check, f"{url} sent a bad file", _by_hand(destination))
+                    verdict = f"{url} sent a bad file"
+                    known = Known(sha256) if sha256 else published
+                    _verify(partial, known, check, verdict, _by_hand(destination))
                 except UserError:
                     partial.unlink()
                     raise
@@ -74,16 +98,23 @@ def _unwritable(path: Path, error: OSError) -> UserError:
 
 
 def _verify(
-    path: Path, sha256: str, check: Callable[[Path], object] | None, verdict: str, remedy: str
+    path: Path, known: Known, check: Callable[[Path], object] | None, verdict: str, remedy: str
 ) -> None:
     try:
         if path.stat().st_size == 0:
             raise UserError("it is empty.")
-        if sha256:
+        if known.size not in (0, size := path.stat().st_size):
+            raise UserError(f"it has {size:,} bytes, not {known.size:,}.")
+        if known.digest:
+            # 40 digits are git's name for a file, which covers a header too.
+            git = len(known.digest) == 40
+            start = hashlib.sha1(b"blob %d\0" % size) if git else hashlib.sha256()
             with path.open("rb") as stream:
-                found = hashlib.file_digest(stream, "sha256").hexdigest()
-            if found != sha256.lower():
-                raise UserError(f"its SHA-256 is {found}, not {sha256}.")
+                found = hashlib.file_digest(stream, lambda: start).hexdigest()
+            if found != known.digest.lower():
+                raise UserError(
+                    f"its {'git hash' if git else 'SHA-256'} is {found}, not {known.digest}."
+                )
         if check:
             check(path)
     except UserError as error:
@@ -94,15 +125,15 @@ def _size(path: Path) -> int:
     return path.stat().st_size if path.exists() else 0
 
 
-def _download(url: str, partial: Path, destination: Path) -> None:
+def _download(url: str, partial: Path, destination: Path) -> Known:
     """Tries until `partial` is complete. Only tries that get no further count against the limit."""
     version = partial.with_name(f"{partial.name}.version")
     failures, furthest = 0, _size(partial)
     while True:
         try:
-            _transfer(url, partial, version, destination)
+            published = _transfer(url, partial, version, destination)
             version.unlink(missing_ok=True)
-            return
+            return published
         except (requests.RequestException, _Interrupted) as error:
             reason = str(error) if isinstance(error, _Interrupted) else type(error).__name__
         if _size(partial) > furthest:
@@ -114,7 +145,7 @@ def _download(url: str, partial: Path, destination: Path) -> None:
         failures += 1
 
 
-def _transfer(url: str, partial: Path, version: Path, destination: Path) -> None:
+def _transfer(url: str, partial: Path, version: Path, destination: Path) -> Known:
     """One request for the part of the file that `partial` lacks."""
     # Byte counts and ranges refer to the file itself only if the server does not compress it.
     headers = {"Accept-Encoding": "identity"}
@@ -125,7 +156,7 @@ def _transfer(url: str, partial: Path, version: Path, destination: Path) -> None
     with requests.get(url, headers=headers, stream=True, timeout=TIMEOUT_SECONDS) as reply:
         span = reply.headers.get("Content-Range", "")
         if reply.status_code == 416 and span == f"bytes */{have}":
-            return
+            return _published(reply)
         resumed = re.fullmatch(rf"bytes {have}-\d+/(\d+)", span)
         if reply.status_code == 416 or (reply.status_code == 206 and not resumed):
             partial.unlink(missing_ok=True)
@@ -137,6 +168,7 @@ def _transfer(url: str, partial: Path, version: Path, destination: Path) -> None
             _copy(reply, stream, total, destination.name)
     if total and _size(partial) != total and "Content-Encoding" not in reply.headers:
         raise _Interrupted(f"got {_size(partial):,} of {total:,} bytes")
+    return _published(reply)
 
 
 def _check_status(url: str, reply: requests.Response, destination: Path) -> None:

@@ -6,7 +6,7 @@ import torch
 import transformers
 
 from uniopsd.model.architecture import read_architecture
-from uniopsd.model.hub.source import read_model_config
+from uniopsd.model.hub.description import read_model_config
 from uniopsd.model.hub.weights import load_weights
 from uniopsd.model.packing import Layout, pack_rows
 from uniopsd.model.scoring import score_targets

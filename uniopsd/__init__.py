@@ -8,6 +8,7 @@ __version__ = "0.1.0"
 # The public interface, beside `uniopsd.credit`. It loads on first use, so that importing the
 # package loads no JAX.
 _PUBLIC = {
+    "KeepHistory": "uniopsd.rollout.history",
     "Method": "uniopsd.learn.methods",
     "UserError": "uniopsd.errors",
     "default_config": "uniopsd.config",

@@ -13,7 +13,7 @@ from uniopsd.errors import UserError
 
 COMMANDS = (
     *("train", "evaluate", "export", "imitate", "play", "prepare", "credit"),
-    *("plan", "doctor", "sweep", "report", "audit"),
+    *("plan", "doctor", "sweep", "report", "audit", "compare"),
 )
 _OVERRIDE = "--config."
 

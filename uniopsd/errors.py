@@ -3,3 +3,7 @@
 
 class UserError(Exception):
     """A problem that the user can mend. The message names the cause and the remedy."""
+
+
+class NothingToEvaluate(UserError):
+    """An environment was given no tasks to evaluate on. Training goes on without evaluations."""

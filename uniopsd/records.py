@@ -9,6 +9,8 @@ import numpy as np
 Ids = np.ndarray  # int32, one per token
 Values = np.ndarray  # float32, one per response token
 Allowed = list[list[int]]  # for each response token, the ids that a constraint allowed there
+Message = dict[str, Any]  # with a "role" and its "content"
+Prompt = str | list[Message]  # one user message, or a conversation
 Weights = dict[str, Any]  # JAX arrays, named as in `Architecture.shapes`
 
 
@@ -16,7 +18,7 @@ Weights = dict[str, Any]  # JAX arrays, named as in `Architecture.shapes`
 class Turn:
     """One prompt, the response sampled for it, and what the environment made of that."""
 
-    prompt: str  # the user message that the model saw
+    prompt: str  # the user message that the model saw, or the text of all messages
     prompt_ids: Ids
     shortened: bool
     anchor: str
@@ -28,6 +30,7 @@ class Turn:
     reward: float = 0.0
     admissible: list[str] | None = None  # the actions that a constraint limited the response to
     allowed: Allowed | None = None
+    conversation: bool = False  # whether the prompt was a list of messages
 
     @property
     def forced(self) -> np.ndarray:
@@ -51,6 +54,7 @@ class Episode:
     score: float | None = None
     category: str | None = None
     skill_hint: str | None = None
+    reset_seed: int = 0
 
     @property
     def total_reward(self) -> float:

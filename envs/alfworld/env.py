@@ -39,8 +39,9 @@ class ALFWorldEnv(TextEnv):
         prompt_style: str = "paper",
         task_types: str = "",
         search: str = "ordered",
+        require_think: bool = True,
     ) -> None:
-        ALFWorldSettings(engine, prompt_style, task_types, search)
+        ALFWorldSettings(engine, prompt_style, task_types, search, require_think)
         self._types = {name.strip() for name in task_types.split(",") if name.strip()}
         if unknown := sorted(self._types - set(games.CATEGORIES.values())):
             known = ", ".join(games.CATEGORIES.values())
@@ -54,7 +55,7 @@ class ALFWorldEnv(TextEnv):
         self._history_length = history_length
         self._engine = "native" if engine == "auto" else engine
         self._style = prompt_style
-        self._blind = search == "blind"
+        self._blind, self._require_think = search == "blind", require_think
         self._episode: Episode | stock.StockEpisode
         self._known: Knowledge | None = None
 
@@ -108,7 +109,7 @@ class ALFWorldEnv(TextEnv):
             episode.step(command)
             self._known.observe(move)
         else:
-            command, valid = parse_action(action, _FALLBACK_CHARS)
+            command, valid = parse_action(action, _FALLBACK_CHARS, self._require_think)
             episode.step(command)
         self._turns.append((seen, command))
         prompt, info = self._observe()

@@ -15,3 +15,4 @@ class ALFWorldSettings:
         "Where an expert that must search looks next: in a good order, or at random",
         choices=("ordered", "blind"),
     )
+    require_think: bool = setting(True, "A response without a `<think>` span is invalid")

@@ -2,6 +2,7 @@
 
 import hashlib
 import itertools
+import logging
 import struct
 from collections.abc import Sequence
 from pathlib import Path
@@ -23,6 +24,7 @@ _BLOCK_ROWS = 2**13
 _SPARE_CANDIDATES = 16
 # FAISS's flat index: kind, width, rows, two unused words, trained, metric, number of floats.
 _HEADER = struct.Struct("<4siq16x?iQ")
+_log = logging.getLogger(__name__)
 
 
 def map_flat_index(path: Path) -> np.ndarray:
@@ -44,6 +46,27 @@ def map_flat_index(path: Path) -> np.ndarray:
     return np.asarray(np.memmap(path, "<f4", "r", _HEADER.size, (rows, width)))
 
 
+def clusters_for(rows: int) -> int:
+    """Of the approximate index. FAISS wants at least 39 vectors to place each."""
+    return max(min(int(4 * rows**0.5), rows // 39), 1)
+
+
+def costs(rows: int, width: int, probes: int = 64) -> str:
+    """What the user chooses between."""
+    compact, searched = rows * (width + 8), min(probes / clusters_for(rows), 1)
+    return (
+        f"env.retriever=dense reads all {4 * rows * width / 1e9:.3g} GB of vectors for each batch "
+        f"of searches. env.retriever=approximate builds an index of {compact / 1e9:.3g} GB once, "
+        f"reads about {searched * compact / 1e6:.3g} MB of it a search, and can miss passages."
+    )
+
+
+def rescored(vectors: np.ndarray, queries: np.ndarray, rows: np.ndarray, k: int) -> list[list[int]]:
+    """The `k` best of each query's rows, without BLAS, whose rounding depends on the batch."""
+    exact = (vectors[rows].astype(np.float64) * queries[:, None]).sum(-1)
+    return np.take_along_axis(rows, np.lexsort((rows, -exact))[:, :k], 1).tolist()
+
+
 def nearest(vectors: np.ndarray, queries: np.ndarray, k: int) -> list[list[int]]:
     """For each of [query, width], the `k` best rows of [row, width], in one pass over them."""
     rows, scores = np.empty((len(queries), 0), int), np.empty((len(queries), 0), np.float32)
@@ -55,9 +78,7 @@ def nearest(vectors: np.ndarray, queries: np.ndarray, k: int) -> list[list[int]]
         kept = min(k + _SPARE_CANDIDATES, scores.shape[1])
         best = np.argpartition(scores, -kept, axis=1)[:, -kept:]
         rows, scores = np.take_along_axis(rows, best, 1), np.take_along_axis(scores, best, 1)
-    # BLAS rounds differently with the batch's size, so the finalists are scored again without it.
-    exact = (vectors[rows].astype(np.float64) * queries[:, None]).sum(-1)
-    return np.take_along_axis(rows, np.lexsort((rows, -exact))[:, :k], 1).tolist()
+    return rescored(vectors, queries, rows, k)
 
 
 class Encoder:
@@ -68,9 +89,7 @@ class Encoder:
             import torch  # noqa: F401
             import transformers
         except ImportError:
-            raise UserError(
-                "Dense retrieval needs PyTorch. Install it with `pip install 'uniopsd[dense]'`."
-            ) from None
+            raise UserError("Dense retrieval needs PyTorch. Install the `dense` extra.") from None
         try:
             self._tokenizer = transformers.AutoTokenizer.from_pretrained(
                 name, trust_remote_code=False
@@ -99,11 +118,12 @@ class Encoder:
 class DenseRetriever:
     """Uses `e5_Flat.index` if it lies beside the corpus, and otherwise embeds the corpus once."""
 
-    def __init__(self, corpus: Path, encoder: str) -> None:
+    def __init__(self, corpus: Path, encoder: str, probes: int = 64) -> None:
         self._corpus, self._name, self._encode = corpus, encoder, Encoder(encoder)
         self._passages = open_passages(corpus)
         self._flat = corpus.with_name(DENSE_INDEX)
         shape = len(self._passages), self._encode.width
+        _log.info("%s", costs(*shape, probes))
         self._vectors = self._given(shape) if self._flat.exists() else self._built(shape)
 
     def _given(self, shape: tuple[int, int]) -> np.ndarray:
@@ -133,7 +153,10 @@ class DenseRetriever:
     def search(self, queries: Sequence[str], k: int) -> list[list[str]]:
         # One at a time, so that a query's vector never depends on what it was batched with.
         vectors = np.concatenate([self._encode("query", [query]) for query in queries])
-        return [[self._passages[row] for row in x] for x in nearest(self._vectors, vectors, k)]
+        return [[self._passages[row] for row in x] for x in self._nearest(vectors, k)]
+
+    def _nearest(self, queries: np.ndarray, k: int) -> list[list[int]]:
+        return nearest(self._vectors, queries, k)
 
     def describe(self) -> dict[str, Any]:
         return {

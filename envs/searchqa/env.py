@@ -40,6 +40,8 @@ class SearchQAEnv(TextEnv):
         encoder: str = sources.OFFICIAL_ENCODER,
         top_k: int = 3,
         test_sets: str = "",
+        retriever_concurrent: bool = False,
+        probes: int = 64,
     ) -> None:
         if min(max_turns, top_k) < 1 or history_length < 0:
             raise UserError(
@@ -48,7 +50,14 @@ class SearchQAEnv(TextEnv):
             )
         self._data_dir = files.user_path(data_dir or files.cache_dir() / "searchqa").absolute()
         self._settings = Settings(
-            self._data_dir, retriever, retriever_url.strip(), retriever_protocol, encoder, top_k
+            self._data_dir,
+            retriever,
+            retriever_url.strip(),
+            retriever_protocol,
+            encoder,
+            top_k,
+            retriever_concurrent,
+            probes,
         )
         self._max_turns, self._history_length = max_turns, history_length
         self._test_sets = set(test_sets.replace(",", " ").split())

@@ -27,19 +27,13 @@ def dataset_of(task: str) -> str:
 
 
 def _parquet_records(path: Path) -> Iterator[files.Record]:
-    import pyarrow.parquet  # Some 30 MB that a worker never needs.
+    def wanted(names: list[str]) -> list[str]:
+        return [
+            x for x in (("id", "env_kwargs") if "env_kwargs" in names else _COLUMNS) if x in names
+        ]
 
-    try:
-        with pyarrow.parquet.ParquetFile(path) as table:
-            names = table.schema_arrow.names
-            wanted = ("id", "env_kwargs") if "env_kwargs" in names else _COLUMNS
-            batches = table.iter_batches(4096, columns=[x for x in wanted if x in names])
-            rows = (row for batch in batches for row in batch.to_pylist())
-            for number, row in enumerate(rows, 1):
-                present = {name: value for name, value in row.items() if value is not None}
-                yield files.Record(present, f"{path}, row {number}")
-    except (pyarrow.ArrowException, OSError, UnicodeError) as error:
-        raise UserError(f"{path} is not a whole parquet file ({error}). Copy it again.") from None
+    for row in files.parquet_records(path, wanted):
+        yield files.Record({k: x for k, x in row.data.items() if x is not None}, row.where)
 
 
 def _inner(record: files.Record, field: str) -> files.Record:

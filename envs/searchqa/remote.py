@@ -1,13 +1,19 @@
 """A client for a running retrieval server, in Search-R1's or SDAR's request form."""
 
 import concurrent.futures
+import contextlib
+import hashlib
 import logging
+import os
+import tempfile
 import threading
 import time
 import urllib.parse
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
+import filelock
 import requests
 
 from uniopsd.errors import UserError
@@ -59,9 +65,10 @@ def _passages(reply: requests.Response, queries: int) -> list[list[str]]:
 class ServerRetriever:
     """With protocol `auto`, the first request form that the server accepts is kept."""
 
-    def __init__(self, url: str, protocol: str) -> None:
+    def __init__(self, url: str, protocol: str, concurrent: bool = False) -> None:
         self._url = _endpoint(url)
         self._protocols = list(PROTOCOLS) if protocol == "auto" else [protocol]
+        self._concurrent = concurrent
 
     def search(self, queries: Sequence[str], k: int) -> list[list[str]]:
         abandoned, found = threading.Event(), []
@@ -106,7 +113,8 @@ class ServerRetriever:
         failures = []
         for protocol in self._protocols:
             try:
-                found = self._post(protocol, queries, k)
+                with self._turn(protocol):
+                    found = self._post(protocol, queries, k)
             except _Failure as failure:
                 if not failure.answered:
                     raise
@@ -116,6 +124,16 @@ class ServerRetriever:
                 return found
         # A refusal of one form says nothing while the other may only have met a passing fault.
         raise min(failures, key=lambda failure: failure.final)
+
+    def _turn(self, protocol: str) -> contextlib.AbstractContextManager[Any]:
+        """Search-R1's server runs requests in threads that share one FAISS index and tokenizer.
+
+        So all of this user's processes on the host take turns, through a lock on a file.
+        """
+        if self._concurrent or protocol != "search-r1":
+            return contextlib.nullcontext()
+        name = f"uniopsd-{os.getuid()}-{hashlib.sha256(self._url.encode()).hexdigest()[:16]}.lock"
+        return filelock.FileLock(Path(tempfile.gettempdir(), name), poll_interval=0.005)
 
     def _post(self, protocol: str, queries: Sequence[str], k: int) -> list[list[str]]:
         asked = {"query": queries[0]} if protocol == "sdar" else {"queries": list(queries)}

@@ -11,6 +11,7 @@ from typing import Any, Protocol
 from uniopsd.errors import UserError
 
 from . import layout, protocol
+from .approximate import ApproximateRetriever
 from .corpus import BM25Retriever
 from .dense import DenseRetriever
 from .remote import PROTOCOLS, ServerRetriever
@@ -34,10 +35,12 @@ class Settings:
     protocol: str
     encoder: str
     top_k: int
+    concurrent: bool = False
+    probes: int = 64
 
     def __post_init__(self) -> None:
-        if not self.url and self.retriever not in ("bm25", "dense"):
-            raise UserError(f"env.retriever is '{self.retriever}'. Use 'bm25' or 'dense'.")
+        if not self.url and self.retriever not in ("bm25", "dense", "approximate"):
+            raise UserError(f"env.retriever is '{self.retriever}'. Use bm25, dense or approximate.")
         if self.protocol not in ("auto", *PROTOCOLS):
             raise UserError(
                 f"env.retriever_protocol is '{self.protocol}'. Use 'auto', 'search-r1' or 'sdar'."
@@ -46,13 +49,15 @@ class Settings:
 
 def _open_retriever(settings: Settings) -> Retriever:
     if settings.url:
-        return ServerRetriever(settings.url, settings.protocol)
+        return ServerRetriever(settings.url, settings.protocol, settings.concurrent)
     corpus = layout.corpus_file(settings.data_dir)
     if corpus is None:
         raise UserError(
             f"Search-QA's corpus (wiki-18.jsonl.gz or corpus.jsonl) is not in {settings.data_dir}. "
             f"{layout.HOW_TO_GET} With env.retriever_url no corpus is needed."
         )
+    if settings.retriever == "approximate":
+        return ApproximateRetriever(corpus, os.path.expanduser(settings.encoder), settings.probes)
     if settings.retriever == "dense":
         return DenseRetriever(corpus, os.path.expanduser(settings.encoder))
     return BM25Retriever(corpus)

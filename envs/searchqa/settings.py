@@ -5,7 +5,12 @@ from uniopsd.config import environment_settings, setting
 
 @environment_settings("SearchQA-v0")
 class SearchQASettings:
-    retriever: str = setting("bm25", "Embedded retriever", choices=("bm25", "dense"), shared=True)
+    retriever: str = setting(
+        "bm25",
+        "Embedded retriever; `approximate` is `dense` through a FAISS index",
+        choices=("bm25", "dense", "approximate"),
+        shared=True,
+    )
     retriever_url: str = setting(
         "", "A server, which replaces `retriever`", address=True, shared=True
     )
@@ -15,3 +20,7 @@ class SearchQASettings:
     encoder: str = setting("intfloat/e5-base-v2", "The dense retriever's model", shared=True)
     top_k: int = setting(3, "Passages per search", least=1, shared=True)
     test_sets: str = setting("", "Sets kept in `test`, comma-separated; empty for all", shared=True)
+    retriever_concurrent: bool = setting(
+        False, "Send a Search-R1 server several requests at once", free=True
+    )
+    probes: int = setting(64, "Clusters that the approximate index searches", least=1)

@@ -11,12 +11,13 @@ from uniopsd.errors import UserError
 from ..download import fetch
 from . import layout
 from .corpus import read_passages
-from .dense import map_flat_index
+from .dense import costs, map_flat_index
 from .questions import read_questions
 from .retrieval import Settings
 
 OFFICIAL_ENCODER = "intfloat/e5-base-v2"
 
+_WIKI_18 = 21_015_324, 768  # passages, and the width of their vectors
 _log = logging.getLogger(__name__)
 
 
@@ -40,7 +41,8 @@ def fetch_missing(settings: Settings) -> None:
     )
     index = corpus.with_name(layout.DENSE_INDEX)
     index_fits = corpus.name.startswith("wiki") and settings.encoder == OFFICIAL_ENCODER
-    if settings.retriever == "dense" and index_fits and not index.exists():
+    if settings.retriever != "bm25" and index_fits and not index.exists():
+        _log.info("Fetching the vectors needs room for them twice. %s", costs(*_WIKI_18))
         parts = [_fetch("wiki-18-e5-index", index.with_name(x)) for x in ("part_aa", "part_ab")]
         _join(parts, index)
 

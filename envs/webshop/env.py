@@ -43,8 +43,10 @@ class WebShopEnv(dialogue.TextEnv):
         goals: str = "synthetic",
         catalogue: str = "small",
         title_nouns: str = "auto",
+        require_think: bool = True,
     ) -> None:
-        self._title_nouns = WebShopSettings(goals, catalogue, title_nouns).title_nouns
+        WebShopSettings(goals, catalogue, title_nouns, require_think)
+        self._title_nouns, self._require_think = title_nouns, require_think
         folder = files.user_path(data_dir or files.cache_dir() / "webshop").absolute()
         self._source = data.Source(folder, catalogue, goals)
         self._max_turns, self._history_length = max_turns, history_length
@@ -70,7 +72,7 @@ class WebShopEnv(dialogue.TextEnv):
     def step(self, response: str) -> tuple[str, float, bool, bool, dict[str, Any]]:
         if not self._playing:
             raise gymnasium.error.ResetNeeded("No episode is under way. Call reset first.")
-        action, valid = dialogue.parse_action(response, FALLBACK_CHARS)
+        action, valid = dialogue.parse_action(response, FALLBACK_CHARS, self._require_think)
         self._turns.append((self._observation, action))
         seed = f"goal {self._number} turn {len(self._turns)}"
         prompt, info = self._arrive(pages.after(self._page, action, self._catalogue, seed))

@@ -15,3 +15,4 @@ class WebShopSettings:
         choices=("auto", "spacy", "words"),
         shared=True,
     )
+    require_think: bool = setting(True, "A response without a `<think>` span is invalid")

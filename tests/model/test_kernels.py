@@ -13,7 +13,7 @@ from uniopsd.errors import UserError
 from uniopsd.model import kernels
 from uniopsd.model.architecture import read_architecture
 from uniopsd.model.attention import plain_attention
-from uniopsd.model.hub.source import read_model_config
+from uniopsd.model.hub.description import read_model_config
 from uniopsd.model.packing import Layout, pack_rows
 from uniopsd.model.sharding import make_mesh
 from uniopsd.model.spec import ModelSpec

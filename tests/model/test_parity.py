@@ -18,7 +18,8 @@ from uniopsd.model.architecture import read_architecture
 from uniopsd.model.attention import plain_attention
 from uniopsd.model.decoder import Decoder
 from uniopsd.model.hub import weights as hub_weights
-from uniopsd.model.hub.source import model_folder, read_model_config
+from uniopsd.model.hub.description import read_model_config
+from uniopsd.model.hub.source import model_folder
 from uniopsd.model.packing import Layout
 from uniopsd.model.scoring import logits
 from uniopsd.model.spec import new_weights

@@ -102,7 +102,7 @@ def test_buffers_are_donated(on_four_gpus):
 
 def test_a_tpu_decodes_as_leanly_and_gathers_weights_behind_arithmetic(config):
     found = '[setup.step("decode"), setup.step("policy"), "splash_mha_dkv" in text("gradient")]'
-    decode, policy, has_splash = in_a_compiler(config, "v5p:4", found, **{"batch.tokens": 256})
+    decode, policy, has_splash = in_a_compiler(config, "v5p:4", found)
     assert_lean(decode)
     gathers = policy["collectives"]["all-gather"]
     assert (

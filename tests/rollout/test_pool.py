@@ -6,8 +6,8 @@ import pytest
 from tests import lottery
 from uniopsd.config import freeze
 from uniopsd.errors import UserError
-from uniopsd.rollout.environment import Step
 from uniopsd.rollout.pool import Pool
+from uniopsd.rollout.steps import Step
 
 TASKS = ["0", "1", "2", "3"]
 SCRIPT = ["go bed", "go sink", "go desk", "go box"]

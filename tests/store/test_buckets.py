@@ -9,7 +9,7 @@ from uniopsd.store.arrays import ArrayStore
 
 
 class Bucket(MemoryFileSystem):
-    """As Orbax reports of GCS, a first recursive removal can leave what lies under a placeholder."""
+    """As Orbax reports of GCS, a first removal can leave what lies under a placeholder."""
 
     cachable = False
 

@@ -9,7 +9,7 @@ from uniopsd.cluster.cpu import cpu_tuning
 from uniopsd.cluster.kernel_choice import choose_kernel, with_sound_kernel
 from uniopsd.config import Config
 from uniopsd.model.architecture import Architecture, read_architecture
-from uniopsd.model.hub import source
+from uniopsd.model.hub.description import read_model_config
 from uniopsd.model.packing import batch_layout
 from uniopsd.model.sharding import check_tensor_axis
 from uniopsd.model.spec import ModelSpec
@@ -54,7 +54,7 @@ def checked_spec(config: Config, name: str, mesh: Mesh, training: bool) -> Model
     """The spec of the model called `name`, if it exists, is supported and can fit."""
 
     def checked() -> ModelSpec:
-        spec = model_spec(config, read_architecture(source.read_model_config(name)), mesh)
+        spec = model_spec(config, read_architecture(read_model_config(name)), mesh)
         memory.check_memory(spec, config.model.name, training)
         return spec
 

@@ -17,6 +17,12 @@ def add_config(parser: argparse.ArgumentParser, required: bool = True) -> None:
     )
 
 
+def count(text: str) -> int:
+    if not (text.isdecimal() and len(text) < 10 and int(text)):
+        raise argparse.ArgumentTypeError("give a whole number of at least 1")
+    return int(text)
+
+
 def add_checkpoint(parser: argparse.ArgumentParser, required: bool = True) -> None:
     parser.add_argument("--workdir", required=required, metavar="DIR", help="a run's folder")
     parser.add_argument("--step", metavar="N|best", help="its checkpoint (default: the newest)")

@@ -1,4 +1,4 @@
-"""Fetch and check a benchmark's data.
+"""Fetch and check a benchmark's data and the model, so that training needs no network.
 
 example:
   uniopsd prepare --config=webshop_3b --config.env.data_dir=~/data/webshop
@@ -11,14 +11,11 @@ from uniopsd.commands import Overrides, Results, add_config
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config(parser)
+    parser.add_argument("--data-only", action="store_true", help="leave the model out")
 
 
 def run(args: argparse.Namespace, overrides: Overrides) -> Results:
     from uniopsd.config import load_config
-    from uniopsd.rollout.environment import open_environment
+    from uniopsd.training.preparation import prepare
 
-    config = load_config(args.config, overrides)
-    environment = open_environment(config)
-    summary = environment.facts("prepare")
-    splits = config.env.train_split, config.eval.split
-    return [summary | {"tasks": {split: len(environment.tasks(split)) for split in splits}}]
+    return [prepare(load_config(args.config, overrides), not args.data_only)]

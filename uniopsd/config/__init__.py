@@ -1,6 +1,7 @@
 """The schema of settings, and how a config is read and checked. It loads no JAX."""
 
 from uniopsd.config.checking import (
+    ABLATIONS,
     default_config,
     defining_keys,
     differences,
@@ -18,18 +19,21 @@ from uniopsd.config.schema import (
     EvalConfig,
     LossConfig,
     MeshConfig,
+    ModelConfig,
     OptimConfig,
     TeacherConfig,
 )
 from uniopsd.config.sources import load_config, read_config, shipped_configs
 
 __all__ = [
+    "ABLATIONS",
     "Config",
     "CreditConfig",
     "EnvConfig",
     "EvalConfig",
     "LossConfig",
     "MeshConfig",
+    "ModelConfig",
     "OptimConfig",
     "TeacherConfig",
     "default_config",

@@ -3,16 +3,21 @@
 import collections
 import dataclasses
 import difflib
-import json
 from collections.abc import Mapping
 from typing import Any
 
 from ml_collections import ConfigDict
 
-from uniopsd.config.declaring import Keys, checked, keys_of, parsed
+from uniopsd.config.declaring import Keys, checked, keys_of
 from uniopsd.config.environments import EnvConfig, declared_keys, import_declarations
 from uniopsd.config.schema import Config
 from uniopsd.errors import UserError
+
+# These may stand where a method does. Each is UniOPSD with other constants.
+ABLATIONS: dict[str, dict[str, Any]] = {
+    "no_fusion": {"credit.fusion": False},
+    "no_modulation": {"credit.lambda_0": 0.0},
+}
 
 _TRAINER_KEYS = keys_of(Config)
 
@@ -34,7 +39,9 @@ def flatten(config: Any, prefix: str = "") -> dict[str, Any]:
         if prefix + key == "env.own":  # as `dataclasses.asdict` leaves an environment's keys
             flat.update({prefix + name: x for name, x in value})
             continue
-        is_section = isinstance(value, Mapping | ConfigDict)
+        if isinstance(value, ConfigDict) and prefix + key in _TRAINER_KEYS:  # a JSON object
+            value = value.to_dict()
+        is_section = isinstance(value, Mapping | ConfigDict) and prefix + key not in _TRAINER_KEYS
         flat.update(flatten(value, f"{prefix}{key}.") if is_section else {prefix + key: value})
     return flat
 
@@ -70,6 +77,8 @@ def freeze(config: Any, overrides: Mapping[str, Any] | None = None, stored: bool
     """
     given, overrides = flatten(config), overrides or {}
     values = given | dict(overrides)
+    if ablation := ABLATIONS.get(str(values.get("method"))):
+        values = given | ablation | dict(overrides) | {"method": Config.method}
     env_id = str(values.get("env.id", EnvConfig.id))
     shared = {f"env.{name}" for name in declared_keys("")}
     own = {key for key in values if key.startswith("env.")} - shared - _TRAINER_KEYS.keys()
@@ -85,10 +94,7 @@ def freeze(config: Any, overrides: Mapping[str, Any] | None = None, stored: bool
         tree[name] = (
             type(getattr(Config, name))(**section) if isinstance(section, dict) else section
         )
-    frozen = Config(**tree)
-    if not isinstance(parsed(frozen.env.options, json.loads), dict):
-        raise UserError("""env.options must be a JSON object, such as '{"size": 3}'.""")
-    return frozen
+    return Config(**tree)
 
 
 def keys_with(rule: str, config: Config) -> list[str]:

@@ -1,6 +1,7 @@
 """How a key is declared, and how a value is held to its declaration."""
 
 import dataclasses
+import json
 import math
 import operator
 from typing import Any, dataclass_transform
@@ -49,12 +50,16 @@ def parsed(text: str, kind: Any) -> Any:
 def checked(key: str, field: dataclasses.Field, value: Any) -> Any:
     # Under `from __future__ import annotations` a type is its name.
     kind: Any = {x.__name__: x for x in (int, float, bool, str)}.get(str(field.type), field.type)
+    if field.metadata.get("json") and isinstance(value, dict | list | tuple):
+        value = json.dumps(value)
     value = parsed(value, kind) if isinstance(value, str) else value
     value = float(value) if kind is float and type(value) is int else value
     if type(value) is not kind or (kind is float and not math.isfinite(value)):
         words: dict[Any, str] = {int: "a whole number", float: "a number", bool: "true or false"}
         raise UserError(f"{key} must be {words.get(kind, 'text')}, not {value!r}.")
     rules = field.metadata
+    if rules.get("json") is dict and not isinstance(parsed(value, json.loads), dict):
+        raise UserError(f"""{key} must be a JSON object, such as '{{"size": 3}}'.""")
     if "choices" in rules and value not in rules["choices"]:
         choices = ", ".join(map(str, rules["choices"]))
         raise UserError(f"{key} must be one of {choices}, not {value!r}.")

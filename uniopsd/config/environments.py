@@ -3,12 +3,13 @@
 import contextlib
 import dataclasses
 import importlib
+import math
 from collections.abc import Callable
 from typing import Any, dataclass_transform
 
 from uniopsd.config.declaring import Keys, checked, keys_of, section, setting
 from uniopsd.errors import UserError
-from uniopsd.imports import import_from_here
+from uniopsd.isolation import import_isolated
 
 _DECLARED: dict[str, Keys] = {}  # by an environment's name in Gymnasium's registry
 
@@ -23,8 +24,12 @@ class EnvConfig:
     max_turns: int = setting(50, "Turns after which an episode ends", least=1)
     history_length: int = setting(2, "Past turns that a prompt shows")
     anchor_similarity: float = setting(1.0, "Ratio at which anchors match; 1 is equality", most=1)
-    options: str = setting("{}", "Further constructor arguments, as a JSON object")
+    options: str = setting("{}", "Further constructor arguments, as a JSON object", json=dict)
     held_out: int = setting(0, "Training tasks set aside as the split `held_out`")
+    win_threshold: float = setting(
+        0.0, "Where `info` has no `won`, a return above this wins", least=-math.inf
+    )
+    keep_history: bool = setting(False, "Show the whole episode so far, as a conversation")
     own: tuple[tuple[str, Any], ...] = ()  # environments' keys, where they are not at their default
 
     def __init__(self, *values: Any, own: Any = (), **named: Any) -> None:
@@ -86,9 +91,8 @@ def declarations() -> dict[str, Keys]:
 
 def import_declarations(env_id: str) -> bool:
     """Imports the module that registers an environment, and tells whether it is there."""
-    import_from_here()
     with contextlib.suppress(ImportError, ValueError):
-        return bool(importlib.import_module(env_id.rpartition(":")[0]))
+        return bool(import_isolated(env_id.rpartition(":")[0]))
     return False
 
 

@@ -10,7 +10,12 @@ from uniopsd.config.environments import EnvConfig
 
 @section
 class ModelConfig:
-    name: str = setting("Qwen/Qwen2.5-3B-Instruct", "Hub id, folder, or `builtin:household`")
+    name: str = setting("Qwen/Qwen2.5-3B-Instruct", "Hub id, folder, run, or `builtin:household`")
+    revision: str = setting("", "A hub model's commit, tag or branch; empty for `main`")
+    chat_template: str = setting("", "A Jinja file to use in place of the model's chat template")
+    template_options: str = setting(
+        "{}", "Variables for the chat template, as a JSON object", json=dict
+    )
     dtype: str = setting(
         "auto",
         "Compute type; `auto` is bfloat16 on accelerators. Master weights are always float32",
@@ -46,6 +51,8 @@ class RolloutConfig:
     max_prompt_tokens: int = setting(2048, "Longer prompts are shortened", least=8)
     max_response_tokens: int = setting(512, "Longer responses are cut off", least=1)
     constrain: bool = setting(False, "Sample only responses that hold an admissible action")
+    system_prompt: str = setting("", "A system message that opens every chat")
+    stop: str = setting("", "A string that ends a response, or a JSON list of them", json=list)
     slots: int = setting(64, "Most responses decoded at once per replica", least=1, free=True)
     burst: int = setting(0, "Decode steps between admissions; 0 chooses", free=True)
     workers: int = setting(8, "Most environment processes per host; 0 for in-process", free=True)
@@ -132,6 +139,10 @@ class EvalConfig:
     )
     episodes: int = setting(128, "Fixed tasks to play; 0 for the whole split")
     temperature: float = setting(0.4, "Sampling temperature; 0 is greedy")
+    top_k: int = setting(0, "Sample among so many of the likeliest tokens; 0 for all")
+    top_p: float = setting(
+        1.0, "Sample among the likeliest tokens up to this mass", above=0, most=1
+    )
     seed: int = setting(1000, "Chooses and samples the episodes, alike in all runs", below=2**32)
 
 
@@ -146,6 +157,7 @@ class CheckpointConfig:
 class LogConfig:
     rows_every: int = setting(15, "Updates between files of rows; 0 for never", free=True)
     profile_update: int = setting(0, "Write a profiler trace of this update; 0 for none", free=True)
+    wandb: str = setting("", "A Weights & Biases project to log to; empty for none", free=True)
     plot: bool = setting(False, "End with a plot of the curve and what to try next", free=True)
 
 
@@ -179,7 +191,7 @@ class ImitateConfig:
 
 @section
 class Config:
-    method: str = setting("uniopsd", "A method's name, or `module:attribute` for your own")
+    method: str = setting("uniopsd", "A method or an ablation, or `module:attribute` for your own")
     seed: int = setting(0, "Seed of task order, sampling and new weights", below=2**32)
     num_updates: int = setting(150, "Updates to train for", free=True)
     model: ModelConfig = ModelConfig()

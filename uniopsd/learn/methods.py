@@ -1,11 +1,11 @@
 """The table of methods. Nothing else in the package knows a method's name."""
 
 import dataclasses
-import importlib
 
+from uniopsd.config import ABLATIONS
 from uniopsd.credit import rules
 from uniopsd.errors import UserError
-from uniopsd.imports import import_from_here
+from uniopsd.imports import find_attribute
 from uniopsd.learn import losses, teachers
 
 
@@ -47,17 +47,12 @@ def find_method(name: str) -> Method:
     """A method of the table, or a user's as `module:attribute`."""
     if name in METHODS:
         return METHODS[name]
-    module, _, attribute = name.partition(":")
-    if not (module and attribute):
-        known = ", ".join(METHODS)
+    if not all(name.partition(":")):
+        known = ", ".join([*METHODS, *ABLATIONS])
         raise UserError(
             f"Unknown method '{name}'. Choose one of {known}, or give module:attribute."
         )
-    import_from_here()
-    try:
-        method = getattr(importlib.import_module(module), attribute)
-    except (ImportError, AttributeError) as error:
-        raise UserError(f"Cannot load the method '{name}': {error}. Check its name.") from None
+    method = find_attribute(name, "the method")
     if not isinstance(method, Method):
         raise UserError(f"'{name}' must be a uniopsd.Method. See docs/how-to/methods.md.")
     return method

@@ -11,7 +11,7 @@ from uniopsd.cluster.placement import model_spec
 from uniopsd.config import Config, freeze
 from uniopsd.learn.methods import find_method
 from uniopsd.model.architecture import Architecture, read_architecture
-from uniopsd.model.hub.source import read_model_config
+from uniopsd.model.hub.description import read_model_config
 from uniopsd.model.sharding import TENSOR, make_mesh
 from uniopsd.model.spec import ModelSpec
 from uniopsd.plan import compiler
@@ -20,6 +20,7 @@ from uniopsd.plan.hardware import Hardware
 from uniopsd.plan.programs import Program, Shapes, programs
 from uniopsd.plan.roofline import Lengths, Roofline
 from uniopsd.rollout.chat import Limits, token_limits
+from uniopsd.store.models import StartingModel
 
 logger = logging.getLogger(__name__)
 
@@ -74,7 +75,7 @@ class Setup:
 
 def set_up(config: Config, hardware: Hardware) -> Setup:
     keep_float32_true(config, hardware.chip.platform)
-    architecture = read_architecture(read_model_config(config.model.name))
+    architecture = read_architecture(read_model_config(StartingModel.of(config.model).name))
     return Setup(config, hardware, architecture, token_limits(config, architecture.positions))
 
 

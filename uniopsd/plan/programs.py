@@ -138,7 +138,7 @@ def _sampling(shapes: Shapes) -> dict[str, Program]:
     prompts = spec, snapshot, packed, pack, per_token
     stored = spec, cache, packed, per_slot(), per_slot(cache.capacity)
     progress = decoding.Progress._make([*[per_slot()] * 5, per_slot(2, dtype=np.uint32)])
-    burst = spec, shapes.burst, _END_TOKENS, snapshot, cache, progress, _FLOAT
+    burst = spec, shapes.burst, _END_TOKENS, (0, 1.0), snapshot, cache, progress, _FLOAT
     return {
         "snapshot": Program("rollout", decoding.take_snapshot, (spec, shapes.policy), shapes.state),
         "prefill": Program("rollout", decoding.prefill, prompts, admitting),

@@ -42,7 +42,7 @@ class Roofline:
         return flops / (self.spec.mesh.size * self.chip.flops * 2 / self.itemsize)
 
     def _waits(self, costs: Costs, rounds: float = 1) -> float:
-        """For exchanges, and for the host in each of the `rounds` of a loop that depends on data."""
+        """For exchanges, and for the host in the `rounds` of each loop that depends on data."""
         trips = costs.data_loops * rounds * (self.chip.platform == "gpu")
         return costs.exposed_seconds + trips * ROUND_TRIP_SECONDS
 

@@ -28,6 +28,7 @@ function element(tag, className, ...children) {
 const badge = (text) => element("span", `badge ${text}`, text);
 const counted = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
 const signClass = (value) => (value > 0 ? "up" : value < 0 ? "down" : "zero");
+const credited = (turn) => "fused_credit" in turn; // An evaluation's turns are not.
 const currentRun = () => runs[byId("run").value];
 const currentUpdate = () => currentRun().updates[byId("update").value];
 
@@ -78,6 +79,7 @@ function tokensOf(turn) {
 
 function creditsOf(turn) {
   const list = element("dl", "");
+  if (!credited(turn)) return list;
   for (const [name, field] of CREDITS) {
     const value = turn[field];
     const shown =
@@ -147,7 +149,10 @@ function setColourScale() {
 function episodeHeading(episode) {
   const own = turns.filter((turn) => turn.episode === episode);
   const first = own.find((turn) => turn.valid) ?? own[0]; // An invalid turn's credit is penalised.
-  const credit = element("small", "", `episode credit ${signed(first.episode_credit)}`);
+  const summary = credited(first)
+    ? `episode credit ${signed(first.episode_credit)}`
+    : `return ${signed(own[0].step_return)}`;
+  const credit = element("small", "", summary);
   const name = element("b", "", `Episode ${first.episode}`);
   return element("div", "episode", name, badge(first.won ? "won" : "failed"), credit);
 }

@@ -1,4 +1,4 @@
-"""Packs logged rows into the credit viewer, one HTML file that needs no network.
+"""Packs logged rows, or a kept evaluation, into the viewer: one HTML file that needs no network.
 
 Each task's group is compressed on its own, and the page unpacks only the group that it shows.
 """
@@ -7,9 +7,10 @@ import base64
 import gzip
 import hashlib
 import importlib.resources
+import itertools
 import json
 import string
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +18,9 @@ import numpy as np
 from tokenizers import Tokenizer
 
 from uniopsd.errors import UserError
-from uniopsd.files import Record, read_records, read_text
+from uniopsd.files import Record, as_record, read_records, read_text
 from uniopsd.report.runs import Run, Study, Warn, grouped
+from uniopsd.store.evaluations import SavedEvaluation
 from uniopsd.store.rows import CREDIT_FIELDS
 
 MOST_BYTES = 50_000_000
@@ -65,17 +67,17 @@ def _turn(record: Record, tokenizer: Tokenizer | None) -> Turn:
     }
 
 
-def _mark_disagreements(turns: Sequence[Turn]) -> None:
+def _with_disagreements(turns: list[Turn]) -> list[Turn]:
     """As the paper counts them: on rows with both signals, and with 0 as a sign of its own."""
     for rivals in grouped(turns, lambda turn: turn["anchor"]):
         varied = len({np.float32(turn["step_return"]) for turn in rivals}) > 1
         for turn in rivals:
             differ = np.sign(turn["outcome_credit"]) != np.sign(turn["hindsight_credit"])
             turn["disagrees"] = bool(varied and turn["taught"] and differ)
+    return turns
 
 
 def _task(turns: list[Turn]) -> dict[str, Any]:
-    _mark_disagreements(turns)
     turns.sort(key=lambda turn: (turn["episode"], turn["turn"]))
     packed = gzip.compress(json.dumps(turns, separators=(",", ":")).encode(), 4, mtime=0)
     return {
@@ -90,7 +92,8 @@ def _task(turns: list[Turn]) -> dict[str, Any]:
 def _update(run: Run, path: Path) -> dict[str, Any]:
     tokenizer = _tokenizer(run)
     turns = (_turn(record, tokenizer) for record in read_records(path))
-    tasks = [_task(group) for group in grouped(turns, lambda turn: turn["task"])]
+    groups = grouped(turns, lambda turn: turn["task"])
+    tasks = [_task(_with_disagreements(group)) for group in groups]
     return {"name": path.stem.lstrip("0"), "tasks": tasks}
 
 
@@ -135,6 +138,34 @@ def viewer_page(studies: Sequence[Study], warn: Warn) -> str | None:
     if not (runs := _contents(studies, warn)):
         warn("No run has logged rows, so there is no viewer. Train with log.rows_every above 0.")
         return None
+    return _page(runs)
+
+
+def _evaluated_turns(episode: Record) -> Iterator[Turn]:
+    """They have no credit, and each response is one piece."""
+    turns = [as_record(x, episode.where) for x in episode.get("turns", list, "a list")]
+    own = {"task": episode.identifier("task"), "episode": episode.get("sample", int, "a number")}
+    own |= {"won": episode.get("won", bool, "true or false"), "disagrees": False}
+    for index, (turn, response) in enumerate(zip(turns, episode.texts("responses"), strict=False)):
+        seen = {name: turn.text(name) for name in ("prompt", "anchor")}
+        shown = {"tokens": [response], "gaps": [0], "advantages": [0], "turn": index}
+        to_go = sum(later.number("reward") for later in turns[index:])
+        yield own | seen | shown | {"valid": turn.data.get("valid", True), "step_return": to_go}
+
+
+def evaluation_page(saved: SavedEvaluation, name: str, warn: Warn) -> str:
+    tasks, size = [], 0
+    for _, episodes in itertools.groupby(saved.episodes(), lambda x: x.identifier("task")):
+        if size > MOST_BYTES:
+            warn(f"The viewer is full with the first {len(tasks)} tasks.")
+            break
+        if turns := [turn for episode in episodes for turn in _evaluated_turns(episode)]:
+            tasks.append(_task(turns))
+            size += len(tasks[-1]["turns"])
+    return _page([{"name": name, "updates": [{"name": "evaluation", "tasks": tasks}]}])
+
+
+def _page(runs: list[dict[str, Any]]) -> str:
     folder = importlib.resources.files(__package__)
     page, style, script = (
         (folder / f"viewer.{kind}").read_text("utf-8") for kind in ("html", "css", "js")

@@ -9,7 +9,8 @@ from uniopsd.report.figures import figure_files
 from uniopsd.report.formats import FORMATS, Table, markdown, markdown_text
 from uniopsd.report.runs import find_runs, studies_of
 from uniopsd.report.tables import make_tables
-from uniopsd.report.viewer import viewer_page
+from uniopsd.report.viewer import evaluation_page, viewer_page
+from uniopsd.store.evaluations import SavedEvaluation
 
 logger = logging.getLogger(__name__)
 
@@ -37,6 +38,10 @@ def write_report(
             warnings.append(message)
             logger.warning("%s", message)
 
+    if len(paths) == 1 and (saved := SavedEvaluation.at(paths[0])):
+        file = user_path(out) / saved.viewer.name if out else saved.viewer
+        write_whole(file, evaluation_page(saved, saved.config().model.name, warn))
+        return {"out": str(file.parent), "runs": 0, "files": [file.name], "warnings": warnings}
     runs = find_runs(paths, warn)
     studies = studies_of(runs, baseline, warn)
     tables = make_tables(studies, baseline)

@@ -3,7 +3,6 @@
 import contextlib
 import ctypes
 import functools
-import itertools
 import json
 import os
 import signal
@@ -18,9 +17,8 @@ from uniopsd.config import EnvConfig
 from uniopsd.errors import UserError
 from uniopsd.rollout.environment import Environment
 
-# {"episode": id, "task": id to reset to, or None, "responses": [...], "shorter": bool}
+# "episode", "task" (to reset to, or None) with its "seed", "responses", and "shorter" (a flag)
 Command = dict[str, Any]
-_MOST_SHORTER_PROMPTS = 256
 
 
 class Actor:
@@ -36,7 +34,7 @@ class Actor:
             return {"results": [self._run(command) for command in commands]}
         except UserError as error:
             return {"refusal": str(error)}
-        except Exception as error:  # The pool recovers: it replays the episodes in a new actor.
+        except (Exception, SystemExit) as error:  # The pool replays the episodes in a new actor.
             where = traceback.extract_tb(error.__traceback__)[-1]
             return {"failure": f"{error!r} at {where.filename}, line {where.lineno}"}
 
@@ -51,20 +49,19 @@ class Actor:
             self.playing[episode] = self.idle.pop() if self.idle else self.new_environment()
         environment = self.playing[episode]
         if command["task"] is not None:
-            step = environment.reset(command["task"])
+            step = environment.reset(command["task"], command["seed"])
         for response in command["responses"]:
             if (step := environment.step(response)).done:
                 self.idle.append(self.playing.pop(episode))
                 break
         if command["shorter"]:
-            prompts: Any = (environment.optional("shorter_prompts") or tuple)()
-            return list(itertools.islice(prompts, _MOST_SHORTER_PROMPTS))
+            return environment.shorter_prompts()
         return vars(step) | {"admissible": step.choices and step.admissible}
 
     def close(self) -> None:
         for environment in (*self.playing.values(), *self.idle):
             with contextlib.suppress(Exception):  # It may be the one that just failed.
-                environment.env.close()
+                environment.close()
 
 
 def _die_with(parent: int) -> None:

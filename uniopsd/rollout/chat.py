@@ -1,17 +1,21 @@
-"""Text to tokens and back: the chat template, and the limits on length."""
+"""Text to tokens and back: prompts, prefixes and responses, within the limits on length."""
 
 import bisect
 import dataclasses
 import functools
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from uniopsd.config import Config
 from uniopsd.errors import UserError
-from uniopsd.records import Ids, Row, Taught
+from uniopsd.model.hub.description import start_tokens
+from uniopsd.records import Ids, Message, Row, Taught, Turn
+from uniopsd.rollout.control import ControlTokens
+from uniopsd.rollout.messages import user_message, with_system_prompt
+from uniopsd.rollout.template import PROBE, Template
 
 logger = logging.getLogger(__name__)
 
@@ -54,73 +58,114 @@ def cut_middle(text: str, fits: Callable[[str], bool]) -> str:
     return ends(most)
 
 
+class Fitted(NamedTuple):
+    """A prompt within the limit on length. A `Turn` has these fields too."""
+
+    prompt: str
+    prompt_ids: Ids
+    shortened: bool
+    conversation: bool = False
+
+
 @dataclasses.dataclass(eq=False)
 class Chat:
-    """Every turn is a fresh chat of one user message."""
+    """A text prompt is a fresh chat of one user message. `conversation` handles lists."""
 
     tokenizer: Any
     end_tokens: tuple[int, ...]
     limits: Limits
+    template_options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    system_prompt: str = ""
+    stops: Sequence[str] = ()
 
     def __post_init__(self) -> None:
+        self.template = Template(self.tokenizer, self.template_options)
+        self.control = ControlTokens(self.tokenizer, self.template.frame, self.end_tokens)
+        # A chat template writes its own start token, or else the model was trained without one.
+        self.start_ids = [] if self.tokenizer.chat_template else start_tokens(self.tokenizer)
         # A group's episodes often see the same prompt.
-        self.render = functools.lru_cache(4096)(self._render)
-        self.encode = functools.lru_cache(4096)(self._encode)
-        if not self.fits(""):
+        self._rendered = functools.lru_cache(4096)(lambda x: self.render([user_message(x)]))
+        self.encode = functools.lru_cache(4096)(
+            lambda x: np.array(self.control.encode(x), np.int32)
+        )
+        least = self.template.frame.replace(PROBE, self.system_prompt)
+        if len(self.encode(least)) > self.limits.prompt:
             raise UserError(
                 f"The chat template alone is longer than the {self.limits.prompt} tokens that a "
                 "prompt may have. Raise rollout.max_prompt_tokens."
             )
 
-    def _render(self, prompt: str) -> str:
-        if not self.tokenizer.chat_template:
-            return f"User: {prompt}\nAssistant:"
-        messages = [{"role": "user", "content": prompt}]
-        return self.tokenizer.apply_chat_template(
-            messages, add_generation_prompt=True, tokenize=False
-        )
+    def render(self, messages: list[Message], tools: list[Any] | None = None) -> str:
+        messages = with_system_prompt(messages, self.system_prompt)
+        return self.template.render(*self.control.quoted([messages, tools]))
 
-    def _encode(self, text: str) -> Ids:
-        text = text.encode(errors="replace").decode()  # Lone surrogates would raise.
-        ids = self.tokenizer.backend_tokenizer.encode(text, add_special_tokens=False).ids
-        return np.array(ids, np.int32)
+    def joined(self, *parts: Any) -> Ids:
+        return np.concatenate([self.start_ids, *parts]).astype(np.int32)
 
     def prompt_ids(self, prompt: str, prefix: str = "") -> Ids:
-        """A teacher's prefix stands before the whole chat, and is tokenised with it."""
-        return self.encode(prefix + self.render(prompt))
+        """A teacher's prefix follows the start token, and is tokenised with the chat after it."""
+        text, start = self._rendered(prompt), len(self.template.start)
+        return self.joined(self.encode(text[:start] + self.control.quoted(prefix) + text[start:]))
 
     def response_ids(self, response: str) -> Ids:
         """A response that was not sampled freely: a demonstration, or an admissible one."""
-        return np.append(self.encode(response), np.array(self.end_tokens[:1], np.int32))
+        if opening := self.template.opening:
+            response = response.removeprefix(opening).removeprefix(opening.strip())
+        ids = self.encode(self.control.quoted(response))
+        return np.append(ids, np.array(self.end_tokens[:1], np.int32))
 
     def fits(self, prompt: str) -> bool:
         return len(self.prompt_ids(prompt)) <= self.limits.prompt
 
-    def fit_prompt(self, prompt: str) -> str:
+    def fitted(self, prompt: str) -> Fitted:
         """The prompt, without its middle if it is too long."""
-        return prompt if self.fits(prompt) else cut_middle(prompt, self.fits)
+        kept = prompt if self.fits(prompt) else cut_middle(prompt, self.fits)
+        if not len(ids := self.prompt_ids(kept)):
+            raise UserError(
+                "A prompt is empty, and the chat template adds nothing to it. Have the environment "
+                "give some text, or set rollout.system_prompt."
+            )
+        return Fitted(kept, ids, kept != prompt)
 
-    def fit_prefix(self, prefix: str, prompt: str) -> str:
-        """The prefix within its own budget. It never takes room from the prompt."""
-        room = len(self.prompt_ids(prompt)) + self.limits.prefix
+    def under(self, prefix: str, turn: Fitted | Turn) -> Taught:
+        """The turn's prompt after a prefix, which has a budget of its own."""
+
+        def ids_with(text: str) -> Ids:
+            if not turn.conversation:
+                return self.prompt_ids(turn.prompt, text)
+            start = len(self.joined(self.encode(self.template.start)))
+            return np.insert(turn.prompt_ids, start, self.encode(self.control.quoted(text)))
 
         def fits(text: str) -> bool:
-            return len(self.prompt_ids(prompt, text)) <= room
+            return len(ids_with(text)) <= len(turn.prompt_ids) + self.limits.prefix
 
-        return prefix if fits(prefix) else cut_middle(prefix, fits)
+        kept = prefix if fits(prefix) else cut_middle(prefix, fits)
+        return Taught(kept, ids_with(kept), kept != prefix)
 
     def taught(self, rows: Sequence[Row], prefixes: Sequence[str]) -> dict[int, Taught]:
         """The teacher's prompt for each row that has a prefix."""
-        taught = {}
-        for index, (row, whole) in enumerate(zip(rows, prefixes, strict=True)):
-            if prefix := whole and self.fit_prefix(whole, row.turn.prompt):
-                ids = self.prompt_ids(row.turn.prompt, prefix)
-                taught[index] = Taught(prefix, ids, prefix != whole)
-        return taught
+        pairs = enumerate(zip(rows, prefixes, strict=True))
+        taught = {index: self.under(prefix, row.turn) for index, (row, prefix) in pairs if prefix}
+        return {index: x for index, x in taught.items() if x.prefix}
 
     def decode(self, ids: Sequence[int] | Ids, special: bool = False) -> str:
-        ids = np.asarray(ids).tolist()
-        return self.tokenizer.backend_tokenizer.decode(ids, skip_special_tokens=not special)
+        """Without control tokens, unless `special`."""
+        kept = [x for x in np.asarray(ids).tolist() if special or x not in self.control.hidden]
+        return self.tokenizer.backend_tokenizer.decode(kept, skip_special_tokens=False)
+
+    def response(self, ids: Sequence[int] | Ids) -> str:
+        """What the environment gets: also what the template wrote of it."""
+        return self.template.opening + self.decode(ids)
+
+    def stop_after(self, ids: Sequence[int]) -> int:
+        """How many of the tokens it takes to complete a stop string; 0 if they hold none."""
+
+        def stopped(count: int) -> bool:
+            return any(map(self.decode(ids[:count]).__contains__, self.stops))
+
+        if not (self.stops and stopped(len(ids))):
+            return 0
+        return bisect.bisect_left(range(len(ids)), True, key=stopped)
 
     def span(self, ids: Ids, tag: str) -> tuple[int, int]:
         """The tokens of a response's first `<tag>` span, tags included; all if `tag` is empty."""

@@ -18,6 +18,7 @@ from uniopsd.model.scoring import logits, option_logits
 from uniopsd.model.sharding import LANES, constrain, constrain_weights
 from uniopsd.model.spec import ModelSpec
 from uniopsd.records import Weights
+from uniopsd.rollout.request import lowest_kept
 
 
 class Progress(NamedTuple):
@@ -108,11 +109,12 @@ def draw(values: Float[Array, "vocab"], key: Array, noise: Array) -> tuple[Array
     return token, values[token] - jax.nn.logsumexp(masses)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2), donate_argnums=4)
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3), donate_argnums=5)
 def decode(
     spec: ModelSpec,
     steps: int,
     end_tokens: tuple[int, ...],
+    truncation: tuple[int, float],  # top-k and top-p
     snapshot: Weights,
     cache: Cache,
     progress: Progress,
@@ -123,6 +125,8 @@ def decode(
     noise = (temperature > 0).astype(jnp.float32)
 
     def sample(values: Array, key: Array, position: Array) -> tuple[Array, Array]:
+        if truncation != (0, 1.0):
+            values = jnp.where(values < lowest_kept(values, *truncation, jnp), MASKED, values)
         key = jax.random.wrap_key_data(key, impl="threefry2x32")
         return draw(values, jax.random.fold_in(key, position), noise)
 

@@ -1,7 +1,7 @@
 """From tasks to rows: the sampler decodes some episodes while the environments step others."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,32 +10,35 @@ from uniopsd.config import Config
 from uniopsd.progress import Job
 from uniopsd.records import Episode, Row, Turn
 from uniopsd.rollout.anchors import group_anchors
-from uniopsd.rollout.chat import Chat
+from uniopsd.rollout.chat import Chat, Fitted
 from uniopsd.rollout.constraint import Choices, choices_among
-from uniopsd.rollout.environment import Step
+from uniopsd.rollout.conversation import fitted
+from uniopsd.rollout.messages import Decorate, decorated
 from uniopsd.rollout.policy import Policy
 from uniopsd.rollout.pool import Pool
 from uniopsd.rollout.request import Request
 from uniopsd.rollout.sampler import Sampler
-
-Decorate = Callable[[str], str]  # from the environment's prompt to the student's
-
-
-def _fitted(prompt: str, index: int, pool: Pool, chat: Chat, decorate: Decorate) -> str:
-    """The first prompt that fits of those the environment offers, or else the last one's ends."""
-    if chat.fits(prompt):
-        return prompt
-    for prompt in map(decorate, pool.shorter_prompts(index)):
-        if chat.fits(prompt):
-            return prompt
-    return chat.fit_prompt(prompt)
+from uniopsd.rollout.steps import Step
 
 
-def _record(episode: Episode, step: Step) -> None:
+def _fitted(
+    step: Step, index: int, turns: list[Turn], pool: Pool, chat: Chat, decorate: Decorate
+) -> Fitted:
+    """The first prompt that fits of those the environment offers, or else the last one, cut."""
+    prompt = decorated(step.prompt, decorate)
+    if step.tools or not isinstance(prompt, str) or chat.fits(prompt):
+        return fitted(chat, prompt, step.tools, turns)
+    for offer in pool.shorter_prompts(index):
+        if isinstance(prompt := decorated(offer, decorate), str) and chat.fits(prompt):
+            break
+    return fitted(chat, prompt)._replace(shortened=True)
+
+
+def record_step(episode: Episode, step: Step) -> None:
     if episode.turns:
         turn = episode.turns[-1]
         turn.action, turn.valid, turn.reward = step.action, step.valid, step.reward
-    episode.won, episode.score = step.won, step.score
+    episode.won, episode.score, episode.reset_seed = step.won, step.score, step.seed
     episode.category = step.category or episode.category
     episode.skill_hint = step.skill_hint or episode.skill_hint
 
@@ -45,20 +48,25 @@ class _Asked(NamedTuple):
 
     episode: int
     step: Step
-    prompt: str
-    shortened: bool
+    prompt: Fitted
     choices: Choices | None
 
     def answered(self, request: Request, chat: Chat) -> Turn:
         ids, logprobs = np.array(request.tokens, np.int32), np.array(request.logprobs, np.float32)
-        seen = self.prompt, request.prompt_ids, self.shortened, self.step.anchor
-        if not self.choices:
-            return Turn(*seen, chat.decode(ids), ids, logprobs)
-        response = self.choices.responses[tuple(request.tokens)]
-        allowed = self.choices.allowed_along(request.tokens)
-        return Turn(
-            *seen, response, ids, logprobs, admissible=self.step.admissible, allowed=allowed
-        )
+        sampled = {"response": chat.response(ids), "response_ids": ids, "logprobs": logprobs}
+        turn = Turn(anchor=self.step.anchor, **self.prompt._asdict(), **sampled)
+        if self.choices:
+            turn.response = self.choices.responses[tuple(request.tokens)]
+            turn.admissible = self.step.admissible
+            turn.allowed = self.choices.allowed_along(request.tokens)
+        return turn
+
+
+def start_episodes(pool: Pool, episodes: Sequence[Episode]) -> None:
+    by_group = itertools.groupby(enumerate(episodes), lambda item: item[1].group)
+    for group, (_, members) in enumerate(by_group):
+        for index, episode in members:
+            pool.start(index, episode.task, group, episode.opening, episode.reset_seed)
 
 
 def play_episodes(
@@ -72,25 +80,21 @@ def play_episodes(
     """Fills in the turns of `episodes`. Step counts alone decide what is batched together."""
     chat, asked = policy.chat, {}
     turns = policy.config.env.max_turns  # An episode counts as 1 of the job, however short.
-    by_group = itertools.groupby(enumerate(episodes), lambda item: item[1].group)
-    for group, (_, members) in enumerate(by_group):
-        for index, episode in members:
-            pool.start(index, episode.task, group, episode.opening)
-
+    start_episodes(pool, episodes)
     while pool.busy or sampler.load:
         pool.check_stop()
         pool.send()
         sampler.start_burst()
         for index, step in pool.receive():
-            _record(episode := episodes[index], step)
+            record_step(episode := episodes[index], step)
             job.advance(1 - len(episode.turns) / turns if step.done else 0)
             if not step.done:
-                prompt = _fitted(whole := decorate(step.prompt), index, pool, chat, decorate)
+                prompt = _fitted(step, index, episode.turns, pool, chat, decorate)
                 seed = *episode.seed, episode.group, episode.number, len(episode.turns)
                 choices = choices_among(tuple(step.choices), chat) if step.choices else None
                 trie = choices.trie if choices else None
-                request = Request(chat.prompt_ids(prompt), seed, chat.limits.response, trie)
-                asked[request] = _Asked(index, step, prompt, prompt != whole, choices)
+                request = Request(prompt.prompt_ids, seed, chat.limits.response, trie)
+                asked[request] = _Asked(index, step, prompt, choices)
                 sampler.waiting.append(request)
         for request in sampler.finish_burst():
             question = asked.pop(request)

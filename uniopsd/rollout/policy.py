@@ -2,14 +2,17 @@
 
 import dataclasses
 import functools
+import json
 from pathlib import Path
 
 from uniopsd.config import Config
 from uniopsd.errors import UserError
-from uniopsd.model.hub import source
+from uniopsd.model.architecture import read_architecture
+from uniopsd.model.hub import description
 from uniopsd.model.packing import Layout, batch_layout
 from uniopsd.model.spec import ModelSpec
 from uniopsd.rollout.chat import Chat, token_limits
+from uniopsd.rollout.messages import stop_strings
 
 _FINEST_STEP = 256  # tokens between prefill shapes; less would not repay its compilation
 
@@ -48,17 +51,24 @@ class Policy:
         return -(-tokens // step) * step
 
 
-def open_policy(config: Config, spec: ModelSpec, folder: Path) -> Policy:
-    """Adds the tokenizer that lies in `folder`."""
-    tokenizer, architecture = source.load_tokenizer(folder), spec.architecture
-    # Neither may change what the model sees.
-    tokenizer.backend_tokenizer.no_truncation()
-    tokenizer.backend_tokenizer.no_padding()
+def open_policy(config: Config, spec: ModelSpec, folder: Path, template_file: str) -> Policy:
+    """Adds the tokenizer that lies in `folder`, with another chat template if a file is named."""
+    tokenizer = description.load_tokenizer(folder, template_file)
+    # Only the weights, which have arrived by now, tell whether the output head is tied.
+    tied = read_architecture(description.config_in(folder)).tied
+    architecture = dataclasses.replace(spec.architecture, tied=tied)
     if len(tokenizer) > architecture.vocab:
         raise UserError(
             f"The tokenizer in {folder} has {len(tokenizer)} tokens and the model only "
             f"{architecture.vocab}. Use the tokenizer that belongs to the model."
         )
-    limits = token_limits(config, architecture.positions)
-    chat = Chat(tokenizer, source.end_tokens(folder, tokenizer), limits)
-    return Policy(config, dataclasses.replace(spec, real_tokens=len(tokenizer)), chat)
+    chat = Chat(
+        tokenizer,
+        description.end_tokens(folder, tokenizer),
+        token_limits(config, architecture.positions),
+        json.loads(config.model.template_options),
+        config.rollout.system_prompt,
+        stop_strings(config.rollout.stop),
+    )
+    spec = dataclasses.replace(spec, architecture=architecture, real_tokens=len(tokenizer))
+    return Policy(config, spec, chat)

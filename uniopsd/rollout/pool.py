@@ -15,8 +15,11 @@ from typing import Any
 
 from uniopsd.config import Config
 from uniopsd.errors import UserError
+from uniopsd.progress import say
+from uniopsd.records import Prompt
 from uniopsd.rollout.actor import Actor, Command
-from uniopsd.rollout.environment import Step
+from uniopsd.rollout.environment import defaults_in_words
+from uniopsd.rollout.steps import Step
 
 logger = logging.getLogger(__name__)
 
@@ -93,6 +96,7 @@ class _Worker:
 class _History:
     actor: int
     task: str
+    seed: int
     responses: list[str]
     told: int | None = None  # how many responses its actor has had; None before the reset
 
@@ -108,14 +112,17 @@ class Pool:
         self._histories: dict[int, _History] = {}
         self._queued: list[int] = []
         self._sent: dict[int, list[int]] = {}
+        self._said_defaults = False
 
     @property
     def busy(self) -> bool:
         return bool(self._queued or self._sent)
 
-    def start(self, episode: int, task: str, group: int, opening: Sequence[str] = ()) -> None:
+    def start(
+        self, episode: int, task: str, group: int, opening: Sequence[str] = (), seed: int = 0
+    ) -> None:
         """A group stays with one actor, which then loads its task once."""
-        self._histories[episode] = _History(group % len(self._actors), task, list(opening))
+        self._histories[episode] = _History(group % len(self._actors), task, seed, list(opening))
         self._queued.append(episode)
 
     def respond(self, episode: int, response: str) -> None:
@@ -137,9 +144,15 @@ class Pool:
                 steps[episode] = Step(**result)
                 if steps[episode].done:
                     del self._histories[episode]
+                    self._say_defaults(steps[episode])
         return sorted(steps.items())
 
-    def shorter_prompts(self, episode: int) -> list[str]:
+    def _say_defaults(self, last: Step) -> None:
+        if last.defaults and not self._said_defaults:
+            say(defaults_in_words(last.defaults, self.config.env))
+            self._said_defaults = True
+
+    def shorter_prompts(self, episode: int) -> list[Prompt]:
         """Call this between `receive` and `send`."""
         actor = self._histories[episode].actor
         self._actors[actor].send([self._command(episode, shorter=True)])
@@ -149,7 +162,8 @@ class Pool:
         history = self._histories[episode]
         task, responses = history.task if history.told is None else None, history.responses
         responses, history.told = responses[history.told :], len(responses)
-        return {"episode": episode, "task": task, "responses": responses, "shorter": shorter}
+        start = {"episode": episode, "task": task, "seed": history.seed}
+        return start | {"responses": responses, "shorter": shorter}
 
     def _answer(self, actor: int) -> dict[str, Any]:
         answer = self._actors[actor].receive(self.check_stop)

@@ -12,22 +12,22 @@ import gymnasium
 from uniopsd.config import EnvConfig
 from uniopsd.config.environments import declarations
 from uniopsd.errors import UserError
-from uniopsd.imports import import_from_here
+from uniopsd.isolation import import_isolated
 
 logger = logging.getLogger(__name__)
 
-_NEVER_PASSED = {"id", "options", "held_out"}
+_NEVER_PASSED = {"id", "options", "held_out", "win_threshold", "keep_history"}
 _READ_BY_THE_TRAINER = {*_NEVER_PASSED, "train_split", "max_turns", "anchor_similarity"}
 
 
 def _registered(env_id: str) -> tuple[Any, inspect.Signature]:
-    import_from_here()
     module, _, name = env_id.rpartition(":")
     try:
-        __import__(module or "gymnasium")
+        import_isolated(module or "gymnasium")
         spec = gymnasium.spec(name)
         entry: Any = spec.entry_point
         if isinstance(entry, str):
+            import_isolated(entry.partition(":")[0])
             entry = gymnasium.envs.registration.load_env_creator(entry)
     except (ImportError, gymnasium.error.Error) as error:
         raise UserError(

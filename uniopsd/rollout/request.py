@@ -4,12 +4,28 @@ import dataclasses
 import hashlib
 import json
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from uniopsd.records import Ids, Values
 from uniopsd.rollout.constraint import Trie
+
+
+class Sampling(NamedTuple):
+    """As in transformers, `top_k` cuts first, and `top_p` takes its share of what is left."""
+
+    temperature: float
+    top_k: int = 0
+    top_p: float = 1.0
+
+
+def lowest_kept(values: Any, top_k: int, top_p: float, xp: Any = np) -> Any:
+    """The smallest of the logits that may be drawn. `xp` is NumPy or JAX's."""
+    ranked = -xp.sort(-values)[: top_k or None]
+    weights = xp.exp(ranked - ranked[0])
+    before = xp.cumsum(weights) - weights
+    return xp.where(before < top_p * weights.sum(), ranked, xp.inf).min()
 
 
 @dataclasses.dataclass(eq=False)
@@ -31,10 +47,13 @@ class Request:
     def ids(self) -> Ids:
         return np.concatenate([self.prompt_ids, np.array(self.tokens, np.int32)])
 
-    def choose(self, logits: Values, temperature: float) -> None:
+    def choose(self, logits: Values, sampling: Sampling) -> None:
         """Draws one of the allowed tokens, whose logits these are, and all that it forces."""
         assert self.trie
+        temperature, top_k, top_p = sampling
         values = logits.astype(np.float64) / (temperature or 1.0)
+        if top_k or top_p < 1:
+            values[values < lowest_kept(values, top_k, top_p)] = -np.inf
         stream = hashlib.shake_128(self.key.tobytes() + len(self.tokens).to_bytes(4))
         uniform = (np.frombuffer(stream.digest(4 * len(values)), "<u4") + 0.5) / 2**32
         index = np.argmax(values - np.log(-np.log(uniform)) if temperature else values)

@@ -18,7 +18,7 @@ from uniopsd.rollout.decoding import Progress, decode, decode_choices, prefill, 
 from uniopsd.rollout.offers import Offer, next_offer
 from uniopsd.rollout.policy import Policy
 from uniopsd.rollout.prefixes import Prefixes
-from uniopsd.rollout.request import Request, Seats
+from uniopsd.rollout.request import Request, Sampling, Seats
 
 
 def _on_this_host(spec: ModelSpec, snapshot: Weights) -> tuple[ModelSpec, Weights]:
@@ -45,10 +45,10 @@ class Sampler:
     """A KV cache, and the requests that are decoded in it together."""
 
     def __init__(
-        self, policy: Policy, spec: ModelSpec, snapshot: Weights, slots: int, temperature: float
+        self, policy: Policy, spec: ModelSpec, snapshot: Weights, slots: int, sampling: Sampling
     ) -> None:
         self.policy, self.spec, self.snapshot, self.slots = policy, spec, snapshot, slots
-        self.temperature = temperature
+        self.sampling = sampling
         self.prefixes = Prefixes(spec.replicas, slots, policy.most_tokens)
         self.cache: Any = None
         self.running: Seats = [{} for _ in range(spec.replicas)]
@@ -102,11 +102,14 @@ class Sampler:
                 for request, new, values in zip(requests.values(), tokens, logprobs, strict=False):
                     request.tokens += new[new >= 0].tolist()
                     request.logprobs += values[new >= 0].tolist()
-                    request.cached += int((new >= 0).sum())
+                    if count := self.policy.chat.stop_after(request.tokens):
+                        request.limit = count  # The rest of the burst is dropped.
+                        del request.tokens[count:], request.logprobs[count:]
+                    request.cached = len(request.prompt_ids) + len(request.tokens) - 1
         if self._choosing:
             asked, logits = self._choosing[0].asked, np.asarray(self._choosing[1])
             for request, replica, options in asked:
-                request.choose(logits[replica, options], self.temperature)
+                request.choose(logits[replica, options], self.sampling)
         ended, self._forced, self._decoding, self._choosing = self._forced, [], None, None
         for replica, running in enumerate(self.running):
             for slot in [slot for slot, request in running.items() if self._has_ended(request)]:
@@ -140,9 +143,9 @@ class Sampler:
                 table[replica, i] = slot, newest, length, produced, request.limit
                 keys[replica, i] = request.key
         progress = put(Progress._make([*np.moveaxis(table, -1, 0), keys]), self.spec.mesh)
-        static = self.spec, self.policy.burst, self.policy.chat.end_tokens
+        static = self.spec, self.policy.burst, self.policy.chat.end_tokens, self.sampling[1:]
         self.cache, *outputs = decode(
-            *static, self.snapshot, self.cache, progress, np.float32(self.temperature)
+            *static, self.snapshot, self.cache, progress, np.float32(self.sampling.temperature)
         )
         return outputs
 
@@ -175,12 +178,18 @@ class Sampler:
             self.cache = store_prompts(spec, self.cache, packed, *inputs)
 
 
-def new_sampler(policy: Policy, weights: Weights, requests: int, temperature: float) -> Sampler:
-    """Samples from a frozen copy of the weights. Every host must make one at the same time."""
+def new_sampler(
+    policy: Policy, weights: Weights, requests: int, sampling: Sampling | float
+) -> Sampler:
+    """Samples from a frozen copy of the weights. Every host must make one at the same time.
+
+    A number is a temperature.
+    """
     spec = policy.spec.for_sampling
     spec, snapshot = _on_this_host(spec, take_snapshot(spec, weights))
     slots = slots_for(policy.config.rollout.slots, requests, spec.replicas)
-    return spec.tuning.sampler(lambda x: Sampler(policy, spec, snapshot, x, temperature), slots)
+    how = sampling if isinstance(sampling, Sampling) else Sampling(sampling)
+    return spec.tuning.sampler(lambda x: Sampler(policy, spec, snapshot, x, how), slots)
 
 
 def complete(sampler: Sampler, requests: Sequence[Request]) -> None:

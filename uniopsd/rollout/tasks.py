@@ -2,6 +2,8 @@
 
 import collections
 import functools
+import hashlib
+import json
 from collections.abc import Sequence
 
 import numpy as np
@@ -22,20 +24,33 @@ def draw_tasks(tasks: Sequence[str], seed: int, start: int, count: int) -> list[
     return [tasks[_shuffled(len(tasks), seed, epoch)[index]] for epoch, index in places]
 
 
+def _reset_seed(*parts: int | str) -> int:
+    """Of 31 bits, which every generator takes."""
+    return int.from_bytes(hashlib.blake2b(json.dumps(parts).encode(), digest_size=4).digest()) >> 1
+
+
 def training_episodes(tasks: Sequence[str], config: Config, update: int) -> list[Episode]:
     rollout, episodes = config.rollout, []
     drawn: collections.Counter[str] = collections.Counter()
     for task in draw_tasks(tasks, config.seed, (update - 1) * rollout.tasks, rollout.tasks):
         drawn[task] += 1
         group = task if drawn[task] == 1 else f"{task} ({drawn[task]})"
+        seed = _reset_seed(config.seed, update, group)
         episodes += [
-            Episode(task, group, n, [config.seed, update]) for n in range(rollout.group_size)
+            Episode(task, group, number, [config.seed, update], reset_seed=seed)
+            for number in range(rollout.group_size)
         ]
     return episodes
 
 
-def evaluation_episodes(tasks: Sequence[str], config: EvalConfig) -> list[Episode]:
-    """One episode each of the same distinct tasks, at every evaluation of every run."""
+def evaluation_episodes(
+    tasks: Sequence[str], config: EvalConfig, samples: int = 1
+) -> list[Episode]:
+    """Episodes of the same distinct tasks, at every evaluation of every run."""
     count = min(config.episodes or len(tasks), len(tasks))
-    chosen = np.sort(_shuffled(len(tasks), config.seed, 0)[:count])
-    return [Episode(tasks[i], tasks[i], 0, [config.seed, 0]) for i in chosen]
+    chosen = (tasks[i] for i in np.sort(_shuffled(len(tasks), config.seed, 0)[:count]))
+    return [
+        Episode(task, task, number, [config.seed, 0], reset_seed=_reset_seed(config.seed, task))
+        for task in chosen
+        for number in range(samples)
+    ]

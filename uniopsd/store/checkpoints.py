@@ -13,7 +13,7 @@ import numpy as np
 from uniopsd.cluster import hosts
 from uniopsd.config import Config, MeshConfig, flatten
 from uniopsd.errors import UserError
-from uniopsd.files import PathLike
+from uniopsd.files import PathLike, user_path
 from uniopsd.model.spec import ModelSpec, frozen_copy, new_learner
 from uniopsd.progress import progress
 from uniopsd.records import Learner, State, Weights
@@ -69,6 +69,18 @@ class Checkpoints:
         steps = self.arrays.steps()
         best = best_update(self.folder.metrics(), steps)
         self.arrays.keep_only([0, best or 0, *steps[-self.keep :]])
+
+    def adopt(self, parent: "SavedRun", spec: ModelSpec, stale_teacher: bool) -> None:
+        """Copies a checkpoint of another run, and last its start, which vouches for both."""
+        theirs = parent.checkpoints
+        hosts.leader_only(self.arrays.keep_only)([])
+        for step in dict.fromkeys([parent.step, 0]):
+            counters = theirs._manifest(step)
+            names = [x for x in counters.pop("sets") if stale_teacher or x != "stale_teacher"]
+            with progress("Copying a checkpoint"):
+                sets = {name: theirs.arrays.restore(step, name, spec) for name in names}
+                self.arrays.save(step, sets, counters)
+            del sets
 
     def policy(self, step: int, spec: ModelSpec) -> State:
         """One step's weights and controller, without what only training needs."""
@@ -126,6 +138,18 @@ class SavedRun:
     config: Config
     checkpoints: Checkpoints
     step: int
+
+    @property
+    def other_template(self) -> str:
+        """The file of a chat template that is to replace the one which the run has stored."""
+        asked = self.config.model.chat_template
+        return asked if asked != self.folder.config().model.chat_template else ""
+
+
+def split_step(name: str) -> tuple[str, Step]:
+    """Reads `RUN[:STEP]`."""
+    workdir, colon, step = name.rpartition(":")
+    return (workdir, step) if colon and not user_path(name).exists() else (name, None)
 
 
 def open_run(workdir: PathLike, step: Step, overrides: Mapping[str, Any] | None = None) -> SavedRun:

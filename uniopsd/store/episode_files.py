@@ -4,21 +4,32 @@ from collections.abc import Callable, Container, Mapping
 from typing import NamedTuple
 
 from uniopsd.errors import UserError
-from uniopsd.files import read_records
+from uniopsd.files import Record, read_records
+from uniopsd.store.evaluations import SavedEvaluation
 
 
 class Script(NamedTuple):
     task: str
     responses: list[str]
     where: str
+    seed: int | None = None  # of its reset
+
+
+def _seed(record: Record) -> int | None:
+    if record.data.get("seed") in (None, ""):
+        return None
+    text = record.identifier("seed")
+    if not (text.isdecimal() and len(text) < 11 and int(text) < 2**32):
+        raise record.error("seed", f"must be a whole number from 0 to 2**32 - 1, not {text}")
+    return int(text)
 
 
 def read_scripts(
     path: str, response_for: Callable[[str], str], splits: Mapping[str, Container[str]]
 ) -> list[Script]:
     """Reads the whole file before anything is played. Every task must be in all of `splits`."""
-    scripts = []
-    for record in read_records(path):
+    scripts, saved = [], SavedEvaluation.at(path)
+    for record in saved.episodes() if saved else read_records(path):
         task = record.identifier("task")
         for split in (split for split, tasks in splits.items() if task not in tasks):
             raise record.error("task", f"is '{task}', which is not in '{split}'. Check --split")
@@ -26,7 +37,7 @@ def read_scripts(
             responses = record.texts("responses")
         else:
             responses = list(map(response_for, record.texts("actions")))
-        scripts.append(Script(task, responses, record.where))
+        scripts.append(Script(task, responses, record.where, _seed(record)))
     if not scripts:
         raise UserError(
             f'There are no episodes in {path}. Give {{"task": ID, "actions": [...]}} a line.'

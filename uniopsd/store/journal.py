@@ -27,10 +27,11 @@ from uniopsd.cluster import hosts
 from uniopsd.config import Config, nested
 from uniopsd.errors import UserError
 from uniopsd.files import write_whole
-from uniopsd.model.hub.source import describing_files
+from uniopsd.model.hub.description import describing_files
 from uniopsd.store.arrays import ArrayStore
 from uniopsd.store.resuming import check_resume
 from uniopsd.store.run_folder import FORMAT_VERSION, Metrics, RunFolder
+from uniopsd.store.trackers import Tracker
 
 logger = logging.getLogger(__name__)
 
@@ -62,6 +63,7 @@ class Journal:
         self.folder, self._metrics = folder, folder.metrics_file
         self._lock = filelock.FileLock(folder.path / ".lock", blocking=False)
         self._made: list[Path] = []
+        self._tracker = Tracker()
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[None]:
@@ -96,8 +98,9 @@ class Journal:
                     "--workdir."
                 ) from None
 
-    def unlock(self) -> None:
+    def close(self) -> None:
         """Leaves nothing behind if nothing was written."""
+        self._tracker.close()
         if not self._lock.is_locked:
             return
         with contextlib.suppress(OSError):
@@ -108,22 +111,31 @@ class Journal:
                 path.rmdir()
 
     @hosts.leader_only
-    def start_at(self, update: int, config: Config, facts: Mapping[str, Any], model: Path) -> None:
+    def start_at(self, update: int, config: Config, facts: Mapping[str, Any]) -> None:
         self._describe(
             dataclasses.replace(config, num_updates=max(config.num_updates, update)), facts
         )
         self._rewind(update)
-        if model != self.folder.model:
-            self._copy_model(describing_files(model))
+        if config.log.wandb:
+            self._tracker.open(config, self.folder)
+
+    @hosts.leader_only
+    def begin(self, config: Config, facts: Mapping[str, Any], model: Path, template: str) -> None:
+        """For a run without checkpoints: records where it comes from, and keeps its tokenizer."""
+        files = describing_files(model, template)
+        self._describe(config, facts, keep_origin=False)
+        self._copy_model(files)
 
     @hosts.leader_only
     def clear_warm_start(self, config: Config, facts: Mapping[str, Any]) -> None:
         """One that led to no checkpoint may be another config's."""
-        self._describe(config, facts)
+        self._describe(config, facts, keep_origin=False)
         shutil.rmtree(self.folder.warm_start, ignore_errors=True)
 
-    def _describe(self, config: Config, facts: Mapping[str, Any]) -> None:
+    def _describe(self, config: Config, facts: Mapping[str, Any], keep_origin: bool = True) -> None:
+        earlier = self.folder.record().data.get("provenance", {}) if keep_origin else {}
         provenance = {
+            **{key: earlier[key] for key in ("model", "parent") if key in earlier},
             "versions": versions(),
             "git_commit": _git_commit(),
             **facts,
@@ -147,7 +159,7 @@ class Journal:
         kept = [line for line in self.folder.metrics() if line["update"] <= update]
         if not kept or kept[-1]["update"] < update:
             kept.append({"update": update})
-            if update:
+            if update > (self.folder.parent() or {}).get("step", 0):
                 logger.warning("%s has lost lines up to update %d.", self._metrics, update)
         write_whole(self._metrics, _lines(kept))
         with self._writing():
@@ -175,13 +187,18 @@ class Journal:
 
     @hosts.leader_only
     def add_update(self, line: Metrics, rows: Iterable[Mapping[str, Any]] | None) -> None:
-        if rows is not None:
+        if rows := list(rows or ()):
             write_whole(self.folder.rows(int(line["update"])), _lines(rows))
         with self._writing(), self._metrics.open("a") as stream:
             stream.write(_lines([line]))
             stream.flush()
             os.fsync(stream.fileno())
             self._add_events([line])
+        self._tracker.add(line, rows)
+
+    @hosts.leader_only
+    def is_at_start(self) -> bool:
+        return len(self.folder.metrics()) == 1
 
     @hosts.leader_only
     def is_evaluated(self) -> bool:
@@ -197,6 +214,7 @@ class Journal:
         write_whole(self._metrics, _lines([*earlier, last | metrics]))
         with self._writing():
             self._add_events([{"update": last["update"], **metrics}])
+        self._tracker.add({"update": last["update"], **metrics})
 
     def profile(self, wanted: bool) -> contextlib.AbstractContextManager[Any]:
         wanted = wanted and hosts.is_leader()

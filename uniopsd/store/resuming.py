@@ -41,7 +41,7 @@ def check_resume(
     if not folder.config_file.exists():
         return _check_unused(folder, config, steps)
     record = folder.record()  # Refuses a stranger's file, which would be overwritten.
-    if not steps and len(folder.metrics()) <= 1:
+    if 0 not in steps and len(folder.metrics()) <= 1 and (folder.parent() or not steps):
         return
     check_same_experiment(folder, folder.config(), config)
     if not steps:

@@ -46,6 +46,7 @@ def logged_row(
         "update": update,
         "task": episode.group,
         "task_id": episode.task,
+        "seed": episode.reset_seed,
         "episode": episode.number,
         "turn": row.index,
         "anchor": row.anchor,

@@ -2,6 +2,8 @@
 
 import dataclasses
 import json
+import os
+import uuid
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -19,6 +21,7 @@ from uniopsd.files import (
     locate,
     read_json,
     read_text,
+    user_path,
     write_whole,
 )
 
@@ -48,12 +51,24 @@ class RunFolder:
             raise UserError(f"There is no run in {workdir}. Give the folder that `train` wrote.")
         return cls(path)
 
+    @classmethod
+    def meant_by(cls, name: str) -> tuple["RunFolder", str | None] | None:
+        """The run that a model's name is, or whose `checkpoints/[N]` or `model/` it is; and N."""
+        path, step = user_path(name), None
+        if path.parent.name == "checkpoints" and path.name.isdecimal():
+            path, step = path.parent, path.name
+        weightless = path.name == "model" and not any(path.glob("*.safetensors"))
+        folder = cls(path.parent if path.name == "checkpoints" or weightless else path)
+        is_run = name and os.path.exists(folder.metrics_file) and folder.has_model
+        return (folder, step) if is_run else None
+
     config_file = _named("config.json")
     metrics_file = _named("metrics.jsonl")
     tensorboard = _named("tensorboard")
     log = _named("train.log")  # a sweep's record of standard error
     curve = _named("curve.png")
     audit_file = _named("audit.json")
+    tracker_file = _named("wandb.json")
     tokenizer_file = _named("model/tokenizer.json")
 
     @property
@@ -91,6 +106,18 @@ class RunFolder:
 
     def provenance(self) -> dict[str, Any]:
         return self.record().get("provenance", dict, "an object")
+
+    def parent(self) -> dict[str, Any] | None:
+        """The `workdir` and `step` that the run branched from."""
+        record = self.record().data if self.config_file.exists() else {}
+        return record.get("provenance", {}).get("parent")
+
+    def tracker_id(self) -> str:
+        """That of the run's record in a tracker. It is drawn once."""
+        if not self.tracker_file.exists():
+            record = {"format_version": FORMAT_VERSION, "id": uuid.uuid4().hex[:16]}
+            write_whole(self.tracker_file, json.dumps(record) + "\n")
+        return _versioned(self.tracker_file).text("id")
 
     def audit(self) -> Record | None:
         return _versioned(self.audit_file) if self.audit_file.exists() else None

@@ -42,6 +42,7 @@ class Position(NamedTuple):
     """Where an episode stands before one of its turns."""
 
     task: str
+    seed: int
     opening: tuple[str, ...]
     prompt: str
 
@@ -51,7 +52,7 @@ class Position(NamedTuple):
         if index == len(episode.turns):
             return None
         opening = tuple(turn.response for turn in episode.turns[:index])
-        return cls(episode.task, opening, episode.turns[index].prompt)
+        return cls(episode.task, episode.reset_seed, opening, episode.turns[index].prompt)
 
 
 def _credit(
@@ -114,8 +115,8 @@ def _returns_from(
     with progress("Batch", len(starts), counted=True) as job:
         for start in starts:
             orders = [
-                Episode(position.task, str(index), number, seed, position.opening)
-                for index, position in enumerate(positions[start : start + size], start)
+                Episode(at.task, str(index), number, seed, at.opening, reset_seed=at.seed)
+                for index, at in enumerate(positions[start : start + size], start)
                 for number in range(continuations)
             ]
             returns += [_discounted_return(x, positions[int(x.group)], gamma) for x in play(orders)]

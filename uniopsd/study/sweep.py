@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from uniopsd.config import Config, flatten, load_config
+from uniopsd.config import ABLATIONS, Config, flatten, load_config
 from uniopsd.errors import UserError
 from uniopsd.learn.methods import find_method
 from uniopsd.learn.skills import load_bank
@@ -37,10 +37,10 @@ class Job:
         return {"workdir": str(self.folder.path), "status": status}
 
 
-def _folder_name(config: Config, varied: Sequence[str]) -> str:
+def _folder_name(config: Config, method: str, varied: Sequence[str]) -> str:
     values = flatten(config)
     settings = [f"{key}={values[key]}" for key in varied]
-    name = "-".join([config.method.replace(":", "."), *settings, f"seed{config.seed}"])
+    name = "-".join([method.replace(":", "."), *settings, f"seed{config.seed}"])
     return quote(name, safe="=")
 
 
@@ -48,7 +48,8 @@ def _job(name: str, overrides: Mapping[str, str], varied: Sequence[str], workdir
     config = load_config(name, overrides)
     if find_method(config.method).uses_skills:
         load_bank(config.teacher)
-    folder = workdir / _folder_name(config, varied)
+    asked = overrides.get("method", name.rpartition(":")[2])
+    folder = workdir / _folder_name(config, asked if asked in ABLATIONS else config.method, varied)
     if shared := config.checkpoint.dir:
         overrides = {**overrides, "checkpoint.dir": f"{shared.rstrip('/')}/{folder.name}"}
         config = load_config(name, overrides)

@@ -1,12 +1,35 @@
-"""Says so when an update had nothing to learn from, and what to do about it."""
+"""Says so when a run or an update has nothing to learn from, and what to do about it."""
 
 import collections
 import logging
 
 from uniopsd.config import Config
+from uniopsd.learn.methods import Method
 from uniopsd.store.run_folder import Metrics
 
 logger = logging.getLogger(__name__)
+
+_COLDEST = 0.01
+
+
+def point_out_futile(config: Config, method: Method) -> None:
+    """Warns of settings under which the returns teach nothing."""
+    loss, optim, rewarded = config.loss, config.optim, bool(method.policy_weight)
+    futile = {
+        "rollout.group_size=1 leaves an episode no other to be compared with": (
+            rewarded and config.rollout.group_size == 1
+        ),
+        "optim.learning_rate=0 leaves the weights as they are": not optim.learning_rate,
+        "num_updates=1 ends before optim.warmup_updates has raised the rate from 0": (
+            config.num_updates == 1 and optim.warmup_updates
+        ),
+        f"rollout.temperature={config.rollout.temperature:g} makes a group's episodes alike": (
+            rewarded and config.rollout.temperature < _COLDEST
+        ),
+        f"loss.gated=0 takes away the only loss of {config.method}": not (rewarded or loss.gated),
+    }
+    for cause in (cause for cause, holds in futile.items() if holds):
+        logger.warning("Little or nothing can be learnt: %s. Raise it.", cause)
 
 
 def _problem(metrics: Metrics, config: Config) -> tuple[str, str] | None:

@@ -10,9 +10,10 @@ from uniopsd.config import Config
 from uniopsd.errors import UserError
 from uniopsd.learn.teachers import hindsight_prefix
 from uniopsd.progress import tracked
-from uniopsd.rollout.environment import HELD_OUT, Environment, Step
+from uniopsd.rollout.environment import HELD_OUT, Environment
+from uniopsd.rollout.steps import Step
 from uniopsd.rollout.tasks import draw_tasks
-from uniopsd.store.episode_files import read_scripts
+from uniopsd.store.episode_files import Script, read_scripts
 from uniopsd.training.replay import replay
 
 logger = logging.getLogger(__name__)
@@ -20,9 +21,8 @@ logger = logging.getLogger(__name__)
 
 class Demonstration(NamedTuple):
     prefix: str  # hindsight, or ""
-    prompt: str
+    step: Step
     response: str
-    choices: list[str] | None  # under a constraint
 
 
 class _Played(NamedTuple):
@@ -37,7 +37,7 @@ class _Played(NamedTuple):
     def shown(self, hindsight: list[str]) -> Iterator[Demonstration]:
         prefix = hindsight_prefix(hindsight) if hindsight else ""
         for step, response in zip(self.steps[:-1], self.responses, strict=False):
-            yield Demonstration(prefix, step.prompt, response, step.choices)
+            yield Demonstration(prefix, step, response)
 
 
 def _play(environment: Environment, task: str, seed: int, expert: Callable[[], str]) -> _Played:
@@ -58,10 +58,14 @@ def from_expert(config: Config, environment: Environment) -> list[Demonstration]
     for task in tracked(
         "Demonstrating", draw_tasks(tasks, config.seed, 0, config.imitate.episodes)
     ):
-        first = _play(environment, task, random.randint(2**31), expert)
+        first = _play(environment, task, seed := random.randint(2**31), expert)
         shown += first.shown([])
         if (actions := first.actions) and random.rand() < config.imitate.hindsight_share:
-            again = _play(environment, task, random.randint(2**31), lambda: informed(actions))
+            other = random.randint(2**31)
+            # Another seed varies the demonstrator. Where it changes the world, hindsight would lie.
+            same = replay(environment, Script(task, first.responses, "", other))
+            keeps = [x.prompt for x in same] == [x.prompt for x in first.steps]
+            again = _play(environment, task, other if keeps else seed, lambda: informed(actions))
             shown += again.shown(actions)
     return shown
 

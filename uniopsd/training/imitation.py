@@ -18,17 +18,20 @@ from uniopsd.errors import UserError
 from uniopsd.files import PathLike
 from uniopsd.learn.losses import imitation_loss
 from uniopsd.learn.optimiser import Example, apply_gradient, mean_gradient
-from uniopsd.model.hub import source
 from uniopsd.model.hub.scratch import describe_new_model
-from uniopsd.model.hub.weights import merged, save_weights, starting_weights
-from uniopsd.model.spec import ModelSpec, new_learner, new_weights
+from uniopsd.model.hub.weights import merged, save_weights
+from uniopsd.model.spec import new_learner, new_weights
 from uniopsd.progress import progress
 from uniopsd.records import Weights
 from uniopsd.rollout.chat import Chat
 from uniopsd.rollout.constraint import choices_among
+from uniopsd.rollout.conversation import fitted
 from uniopsd.rollout.environment import Environment
+from uniopsd.rollout.messages import as_messages, text_of
 from uniopsd.rollout.policy import Policy, open_policy
-from uniopsd.store.export import copy_description, new_folder
+from uniopsd.store.export import copy_description
+from uniopsd.store.folders import new_folder
+from uniopsd.store.models import StartingModel
 from uniopsd.training import demonstrations
 from uniopsd.training.demonstrations import Demonstration
 
@@ -38,13 +41,12 @@ _RUN_OF_ROWS = 2  # Neighbouring rows share a prefix, which is then computed onc
 
 
 def _example(shown: Demonstration, chat: Chat) -> Example:
-    prompt = chat.fit_prompt(shown.prompt)
-    prefix = shown.prefix and chat.fit_prefix(shown.prefix, prompt)
+    prompt, choices = fitted(chat, shown.step.prompt, shown.step.tools), shown.step.choices
     response, allowed = chat.response_ids(shown.response)[: chat.limits.response], None
     # The constrained policy cannot give any other response, so the whole vocabulary learns that.
-    if shown.choices and shown.response in shown.choices:
-        allowed = choices_among(tuple(shown.choices), chat).allowed_along(response.tolist())
-    return Example(chat.prompt_ids(prompt, prefix), response, (), allowed)
+    if choices and shown.response in choices:
+        allowed = choices_among(tuple(choices), chat).allowed_along(response.tolist())
+    return Example(chat.under(shown.prefix, prompt).prompt_ids, response, (), allowed)
 
 
 def _fit(
@@ -80,43 +82,46 @@ def _new_model(
     config: Config, mesh: Mesh, folder: Path, shown: Sequence[Demonstration]
 ) -> tuple[Policy, Weights, Weights]:
     config, sizes = freeze(config, {"model.lora_rank": 0}), config.imitate
-    texts = (text for x in shown for text in (x.prefix, x.prompt + "\n", x.response))
+    rows = ((x.prefix, text_of(as_messages(x.step.prompt)) + "\n", x.response) for x in shown)
+    texts = (text.encode(errors="replace").decode() for row in rows for text in row)
     describe_new_model(
         folder, texts, sizes.scratch_layers, sizes.scratch_width, sizes.scratch_vocab
     )
     announce(config, spec := checked_spec(config, str(folder), mesh, training=True), "A new model")
-    policy = open_policy(config, spec, folder)
+    copy_description(folder, folder, "float32", config.model.chat_template)
+    policy = open_policy(config, spec, folder, template_file="")
     return policy, new_weights(policy.spec, np.uint32(config.seed)), {}
 
 
-def _given_model(config: Config, spec: ModelSpec, folder: Path) -> tuple[Policy, Weights, Weights]:
-    copy_description(start := source.model_folder(config.model.name, True), folder, "float32")
-    policy = open_policy(config, spec, folder)
-    return policy, *starting_weights(start, policy.spec, config.seed)
+def _given_model(config: Config, mesh: Mesh, folder: Path) -> tuple[Policy, Weights, Weights]:
+    model = StartingModel.of(config.model)
+    announce(
+        config, spec := checked_spec(config, model.name, mesh, training=True), config.model.name
+    )
+    copy_description(start := model.fetch(), folder, "float32", config.model.chat_template)
+    policy = open_policy(config, spec, folder, template_file="")
+    return policy, *model.weights(start, policy.spec, config.seed)
 
 
 def imitate(
     config: Config, environment: Environment, out: PathLike, episodes: str | None = None
 ) -> dict[str, Any]:
     """Writes a Hugging Face folder that `model.name` can point to."""
-    mesh, spec = start_jax(config), None
+    mesh = start_jax(config)
     if jax.process_count() > 1:
         raise UserError(
             "imitate runs on one host. Run it without mesh.distributed and mesh.coordinator, and "
             "then train with its folder as model.name and with imitate.first=false."
         )
-    if not config.imitate.scratch_layers:
-        spec = checked_spec(config, config.model.name, mesh, training=True)
-        announce(config, spec, config.model.name)
     with new_folder(out) as folder:
+        given = None if config.imitate.scratch_layers else _given_model(config, mesh, folder)
         shown = (
             demonstrations.from_file(config, environment, episodes)
             if episodes
             else demonstrations.from_expert(config, environment)
         )
-        policy, weights, base = (
-            _given_model(config, spec, folder) if spec else _new_model(config, mesh, folder, shown)
-        )
+        policy, weights, base = given or _new_model(config, mesh, folder, shown)
+        del given
         examples = [_example(x, policy.chat) for x in shown]
         if not (examples := [x for x in examples if x.free_tokens]):
             raise UserError("No demonstrated turn offers a choice. Turn rollout.constrain off.")

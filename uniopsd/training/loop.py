@@ -61,9 +61,9 @@ class Trainer:
         last, best = number >= config.num_updates, False
         if config.eval.every and (last or _due(number, config.eval.every)):
             if not self.journal.is_evaluated():
-                skills = self.method.student_skills
+                skills, final = self.method.student_skills, last or self.journal.is_at_start()
                 self.journal.add_evaluation(
-                    *evaluate_run(self.player, self.state, self.tasks, skills)
+                    *evaluate_run(self.player, self.state, self.tasks, skills, final)
                 )
             best = self.checkpoints.is_best(number)
         if last or best or _due(number, config.checkpoint.every):

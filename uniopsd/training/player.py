@@ -12,6 +12,7 @@ from uniopsd.records import Episode, Weights
 from uniopsd.rollout.episodes import play_episodes
 from uniopsd.rollout.policy import Policy
 from uniopsd.rollout.pool import Pool
+from uniopsd.rollout.request import Sampling
 from uniopsd.rollout.sampler import new_sampler
 
 
@@ -21,14 +22,18 @@ class Player:
     pool: Pool
 
     def play(
-        self, weights: Weights, orders: Sequence[Episode], temperature: float, skills: bool = False
+        self,
+        weights: Weights,
+        orders: Sequence[Episode],
+        sampling: Sampling | float,
+        skills: bool = False,
     ) -> list[Episode]:
         """Each host plays its share of the groups, and all hosts get all episodes, in order."""
         policy, count = self.policy, jax.process_count()
         groups = dict.fromkeys(episode.group for episode in orders)
         host_of = {group: index % count for index, group in enumerate(groups)}
         mine = [episode for episode in orders if host_of[episode.group] == jax.process_index()]
-        sampler = new_sampler(policy, weights, -(-len(orders) // count), temperature)
+        sampler = new_sampler(policy, weights, -(-len(orders) // count), sampling)
         decorate = student_prompts(policy.config.teacher, skills)
 
         def play() -> list[dict]:

@@ -5,13 +5,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from uniopsd.config import Config, MeshConfig, differences, flatten, freeze, load_config
+from uniopsd.config import ABLATIONS, Config, MeshConfig, differences, flatten, freeze, load_config
 from uniopsd.files import PathLike, user_path
 from uniopsd.learn.skills import shipped_banks
+from uniopsd.store.checkpoints import open_run, split_step
 from uniopsd.store.run_folder import RunFolder
 
 _JOINING = "distributed", "coordinator", "hosts", "host"
-_PATHS = "model.name", "env.data_dir", "teacher.skills"
+_PATHS = "model.name", "model.chat_template", "env.data_dir", "teacher.skills"
 
 
 def with_absolute_paths(config: Config) -> Config:
@@ -32,7 +33,9 @@ def default_workdir(name: str, config: Config) -> Path:
     digest = hashlib.blake2b(repr(changed).encode(), digest_size=3).hexdigest()
     parts = [
         Path(name.partition(":")[0]).stem,
-        config.method.replace(":", "."),
+        suffix
+        if (suffix := name.rpartition(":")[2]) in ABLATIONS
+        else config.method.replace(":", "."),
         f"seed{config.seed}",
     ]
     return Path("runs", "-".join(parts + [digest] * bool(changed)))
@@ -43,3 +46,16 @@ def stored_run(workdir: PathLike, overrides: Mapping[str, Any]) -> tuple[Config,
     folder = RunFolder.find(workdir)
     alone = {f"mesh.{name}": getattr(MeshConfig, name) for name in _JOINING}
     return folder.config(alone | dict(overrides)), folder.path
+
+
+def branched_run(
+    branch: str, config: Config | None, overrides: Mapping[str, Any]
+) -> tuple[Config, Path]:
+    """A branch's settings, by default its parent's, and a folder for it beside the parent's."""
+    workdir, step = split_step(branch)
+    inherited, parent = stored_run(workdir, {"checkpoint.dir": ""})
+    config = config or freeze(inherited, overrides)
+    changed = differences(inherited, with_absolute_paths(config))
+    digest = hashlib.blake2b(repr(changed).encode(), digest_size=3).hexdigest()
+    step = open_run(workdir, step).step
+    return config, parent.absolute().with_name(f"{parent.absolute().name}-from{step}-{digest}")

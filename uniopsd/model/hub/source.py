@@ -1,7 +1,7 @@
 """Finds a model's files: in a folder, in the package or on the Hugging Face hub."""
 
 import io
-import json
+import os
 import re
 from pathlib import Path
 from typing import Any
@@ -11,11 +11,13 @@ from uniopsd.files import Record, as_record, locate, read_json, user_path
 from uniopsd.progress import Job, progress
 
 _BUILTIN = Path(__file__).parents[1] / "builtin"
-_SMALL_FILES = [
-    *("config.json", "generation_config.json", "tokenizer.json", "tokenizer_config.json"),
-    *("vocab.json", "merges.txt", "tokenizer.model", "special_tokens_map.json"),
-    *("added_tokens.json", "chat_template.jinja", "model.safetensors.index.json"),
-]
+ADAPTER_CONFIG = "adapter_config.json"
+MODEL_FILES = "config.json", "generation_config.json"
+TOKENIZER_FILES = (
+    *("tokenizer.json", "tokenizer_config.json", "vocab.json", "merges.txt", "tokenizer.model"),
+    *("special_tokens_map.json", "added_tokens.json", "chat_template.jinja"),
+)
+_WEIGHT_FILES = "model*.safetensors", "model.safetensors.index.json", "adapter_model.safetensors"
 
 # Qwen2.5's sizes, so that planning and the memory check need no network.
 _QWEN_KEYS = (
@@ -39,11 +41,13 @@ def _local_folder(name: str) -> Path | None:
         )
     if name.startswith("builtin:"):
         name = str(_BUILTIN / name.removeprefix("builtin:"))
-    if folder := locate(name, "config.json"):
-        return folder
     path = user_path(name)
+    if os.path.exists(path / ADAPTER_CONFIG):
+        return path
+    if folder := locate(name, "config.json") or locate(name, ADAPTER_CONFIG):
+        return folder
     in_a_folder_here = len(path.parts) == 2 and path.parent.is_dir()
-    if path.exists() or in_a_folder_here or not re.fullmatch(r"(\w[\w.-]*/)?\w[\w.-]*", name):
+    if path.exists() or in_a_folder_here or not re.fullmatch(r"(\w[\w.-]*/)?\w[\w.-]*(@.+)?", name):
         raise UserError(
             f"There is no model at '{name}': it has no config.json. Set model.name to a Hugging "
             "Face folder, a hub id such as distilbert/distilgpt2, or builtin:household."
@@ -70,69 +74,62 @@ def _reporting_to(job: Job) -> Any:
 def _download(name: str, patterns: list[str], offline: bool = False) -> Path:
     import huggingface_hub
 
+    repository, _, revision = name.partition("@")
+    options: Any = {"revision": revision or None, "local_files_only": offline}
     try:
         with progress(f"Downloading {name}") as job:
-            options = {"allow_patterns": patterns, "tqdm_class": _reporting_to(job)}
-            return Path(
-                huggingface_hub.snapshot_download(name, local_files_only=offline, **options)
-            )
+            options |= {"allow_patterns": patterns, "tqdm_class": _reporting_to(job)}
+            return Path(huggingface_hub.snapshot_download(repository, **options))
     except Exception as error:  # The hub's client raises those of several HTTP libraries.
         raise UserError(
             f"Cannot get the model '{name}' from the Hugging Face hub ({type(error).__name__}). "
-            "Check the id, your connection and `hf auth login`, or set model.name to a folder."
+            "Check the id, model.revision, your connection and `hf auth login`, or set model.name "
+            "to a folder. For a machine without a network, run `uniopsd prepare` beforehand."
         ) from None
 
 
-def is_at_hand(name: str) -> bool:
-    """Whether the model's sizes are known without the network."""
-    try:
-        return bool(read_model_config(name, offline=True))
-    except UserError:
-        return False
+def pinned(name: str, revision: str) -> str:
+    """The name that the functions here take for one revision of a hub's model."""
+    if revision and _local_folder(name):
+        raise UserError(f"model.revision is for a hub id, and '{name}' is a folder. Remove it.")
+    return f"{name}@{revision}" if revision else name
 
 
-def read_model_config(name: str, offline: bool = False) -> Record:
-    """The model's `config.json`, for which nothing large is downloaded."""
-    if (folder := _local_folder(name)) is None:
-        if (size := re.fullmatch(r"Qwen/Qwen2\.5-(.+)-Instruct", name)) and size[1] in _QWEN_SIZES:
-            sizes = dict(zip(_QWEN_KEYS, _QWEN_SIZES[size[1]], strict=True))
-            return Record({"model_type": "qwen2", "rope_theta": 1e6, **sizes}, name)
-        folder = _download(name, ["config.json"], offline)
-    return as_record(read_json(folder / "config.json"), str(folder / "config.json"))
+def known_sizes(name: str) -> Record | None:
+    size = re.fullmatch(r"Qwen/Qwen2\.5-(.+)-Instruct(@.*)?", name)
+    if not size or size[1] not in _QWEN_SIZES or _local_folder(name):
+        return None
+    sizes = dict(zip(_QWEN_KEYS, _QWEN_SIZES[size[1]], strict=True))
+    return Record({"model_type": "qwen2", "rope_theta": 1e6, **sizes}, name)
 
 
-def model_folder(name: str, weights: bool) -> Path:
+def model_folder(name: str, weights: bool, offline: bool = False) -> Path:
     """A folder with the model's config and tokenizer, and its weights if asked."""
-    return _local_folder(name) or _download(name, _SMALL_FILES + ["model*.safetensors"] * weights)
+    patterns = [*MODEL_FILES, *TOKENIZER_FILES, ADAPTER_CONFIG, *_WEIGHT_FILES * weights]
+    folder = _local_folder(name) or _download(name, patterns, offline)
+    base_of(folder, weights, offline)
+    return folder
 
 
-def load_tokenizer(folder: Path) -> Any:
-    import transformers
-
+def base_of(folder: Path, weights: bool = False, offline: bool = False) -> Path:
+    """The folder itself, unless it holds only an adapter: then that of the model that it adapts."""
+    if (folder / "config.json").exists() or not (folder / ADAPTER_CONFIG).exists():
+        return folder
+    adapter = as_record(read_json(folder / ADAPTER_CONFIG), str(folder / ADAPTER_CONFIG))
+    name = adapter.text("base_model_name_or_path")
     try:
-        tokenizer = transformers.AutoTokenizer.from_pretrained(folder, trust_remote_code=False)
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise UserError(f"Cannot load the tokenizer in {folder}: {error}") from None
-    # Given no vocabulary, transformers builds a tokenizer of special tokens alone.
-    if len(tokenizer) <= len(tokenizer.added_tokens_decoder):
-        raise UserError(f"{folder} has no tokenizer. Copy the model's tokenizer files into it.")
-    return tokenizer
+        if not (base := _local_folder(name)):
+            revision = adapter.data.get("revision") or ""
+            base = model_folder(pinned(name, revision), weights, offline)
+    except UserError as error:
+        raise adapter.error(
+            "base_model_name_or_path", f"leads nowhere. {str(error)[:-1]}"
+        ) from None
+    if not (base / "config.json").exists() or (base / ADAPTER_CONFIG).exists():
+        raise adapter.error("base_model_name_or_path", "names another adapter. Merge that first")
+    return base
 
 
-def end_tokens(folder: Path, tokenizer: Any) -> tuple[int, ...]:
-    """The ids that end a response: all that is ever taken from `generation_config.json`."""
-    ids = [tokenizer.eos_token_id]
-    for path in (folder / "config.json", folder / "generation_config.json"):
-        found = (
-            as_record(read_json(path), str(path)).data.get("eos_token_id") if path.exists() else []
-        )
-        ids += found if isinstance(found, list) else [found]
-    return tuple(dict.fromkeys(x for x in ids if x is not None))
-
-
-def describing_files(folder: Path) -> dict[str, bytes]:
-    """All of a model's folder but its weights, with no pointer to remote code."""
-    files = {x: (folder / x).read_bytes() for x in _SMALL_FILES[:-1] if (folder / x).exists()}
-    config = read_json(folder / "config.json")
-    config.pop("auto_map", None)
-    return files | {"config.json": json.dumps(config, indent=2).encode()}
+def revision_of(folder: Path) -> str | None:
+    """The hub's commit, if that is where the folder came from."""
+    return folder.name if folder.parent.name == "snapshots" else None

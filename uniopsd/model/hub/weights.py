@@ -12,14 +12,13 @@ import numpy as np
 import safetensors.numpy
 
 from uniopsd.errors import UserError
-from uniopsd.files import as_record, read_json
 from uniopsd.model.architecture import Architecture
+from uniopsd.model.hub.tensors import INDEX, Tensors
 from uniopsd.model.sharding import weight_sharding
-from uniopsd.model.spec import ModelSpec, new_weights
+from uniopsd.model.spec import ModelSpec
 from uniopsd.records import Weights
 
 _SHARD_BYTES = 2**30
-_INDEX = "model.safetensors.index.json"
 _LLAMA_NAMES = {
     "embed": "embed_tokens",
     "norm": "norm",
@@ -69,43 +68,19 @@ def _reoriented(architecture: Architecture, name: str, x: np.ndarray) -> np.ndar
     return x.T if name.endswith(".kernel") and architecture.family != "gpt2" else x
 
 
-class _Tensors:
-    def __init__(self, folder: Path, architecture: Architecture) -> None:
-        self.folder, self.architecture = folder, architecture
-        if (folder / "model.safetensors").exists():
-            names = self._open("model.safetensors").keys()
-            self.files = dict.fromkeys(names, "model.safetensors")
-        elif (folder / _INDEX).exists():
-            index = as_record(read_json(folder / _INDEX), str(folder / _INDEX))
-            self.files = index.get("weight_map", dict, "an object")
-        else:
-            raise UserError(
-                f"{folder} has no model.safetensors. Pickled weights are never read: "
-                "load the model in transformers, and save it with save_pretrained."
-            )
-
-    def _open(self, file: str) -> Any:
-        try:
-            return safetensors.safe_open(self.folder / file, "numpy")
-        except (OSError, safetensors.SafetensorError) as error:
-            raise UserError(
-                f"Cannot read {self.folder / file} ({error}). Fetch it again."
-            ) from None
-
-    def read(self, name: str, layer: int, shape: tuple[int, ...]) -> np.ndarray:
-        full = _tensor_name(self.architecture, name, layer)
-        stored = full if full in self.files else full.partition(".")[2]
-        if stored not in self.files:
-            raise UserError(f"{self.folder} lacks the tensor {full}. Fetch the model again.")
-        x = _reoriented(self.architecture, name, self._open(self.files[stored]).get_tensor(stored))
-        if (part := _fused_part(self.architecture, name)) is not None:
-            x = np.array_split(x, 3, axis=-1)[part]
-        if x.shape != shape:
-            raise UserError(
-                f"{full} in {self.folder} has shape {x.shape} where config.json implies {shape}. "
-                "Use the config that belongs to these weights."
-            )
-        return x
+def _weight(tensors: Tensors, name: str, layer: int, shape: tuple[int, ...]) -> np.ndarray:
+    architecture = tensors.architecture
+    x = _reoriented(
+        architecture, name, tensors.read(full := _tensor_name(architecture, name, layer))
+    )
+    if (part := _fused_part(architecture, name)) is not None:
+        x = np.array_split(x, 3, axis=-1)[part]
+    if x.shape != shape:
+        raise UserError(
+            f"{full} in {tensors.base} has shape {x.shape} where config.json implies {shape}. "
+            "Use the config that belongs to these weights."
+        )
+    return x
 
 
 @functools.partial(jax.jit, static_argnums=3, donate_argnums=0)
@@ -116,10 +91,10 @@ def _with_layer(stack: jax.Array, layer: int, x: jax.Array, sharding: Any) -> ja
 
 def load_weights(folder: Path, spec: ModelSpec, dtype: str = "float32") -> Weights:
     """The folder's weights on the mesh. The host holds one layer's tensor at a time."""
-    tensors, weights = _Tensors(folder, spec.architecture), {}
+    tensors, weights = Tensors(folder, spec.architecture), {}
 
     def placed(name: str, layer: int, shape: tuple[int, ...]) -> jax.Array:
-        x, sharding = tensors.read(name, layer, shape), weight_sharding(name, shape, spec.mesh)
+        x, sharding = _weight(tensors, name, layer, shape), weight_sharding(name, shape, spec.mesh)
         return jax.make_array_from_callback(
             shape, sharding, lambda i: x[i].astype(jnp.dtype(dtype))
         )
@@ -133,14 +108,8 @@ def load_weights(folder: Path, spec: ModelSpec, dtype: str = "float32") -> Weigh
             x = placed(name, layer, like.shape[1:])
             stack = _with_layer(stack, layer, x, like.sharding).block_until_ready()
         weights[name] = stack
+    tensors.point_out_unused()
     return weights
-
-
-def starting_weights(folder: Path, spec: ModelSpec, seed: int) -> tuple[Weights, Weights]:
-    """The weights to train and, under LoRA, the frozen base that they adapt."""
-    if spec.lora_rank:
-        return new_weights(spec, np.uint32(seed)), load_weights(folder, spec, spec.dtype)
-    return load_weights(folder, spec), {}
 
 
 def _named_tensors(
@@ -175,12 +144,11 @@ def save_weights(folder: Path, architecture: Architecture, read: ReadWeight, dty
     flush()
     files = [f"model-{i + 1:05}-of-{len(shards):05}.safetensors" for i in range(len(shards))]
     for i, file in enumerate(files if len(files) > 1 else ["model.safetensors"]):
-        # safetensors leaves its files readable by their owner alone.
-        (folder / f"{i}.part").rename(folder / file).chmod(folder.stat().st_mode & 0o666)
+        (folder / f"{i}.part").rename(folder / file)
     if len(files) > 1:
         where = {name: file for file, names in zip(files, shards, strict=True) for name in names}
         index = {"metadata": {"total_size": total}, "weight_map": where}
-        (folder / _INDEX).write_text(json.dumps(index, indent=2))
+        (folder / INDEX).write_text(json.dumps(index, indent=2))
 
 
 def merged(spec: ModelSpec, base: ReadWeight, adapter: ReadWeight) -> ReadWeight:
@@ -197,7 +165,9 @@ def merged(spec: ModelSpec, base: ReadWeight, adapter: ReadWeight) -> ReadWeight
     return read
 
 
-def save_adapter(folder: Path, spec: ModelSpec, read: ReadWeight, base_model: str) -> None:
+def save_adapter(
+    folder: Path, spec: ModelSpec, read: ReadWeight, base: str, revision: str | None
+) -> None:
     """Writes the adapter as PEFT reads it."""
     architecture, gpt2 = spec.architecture, spec.architecture.family == "gpt2"
     parts: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
@@ -216,7 +186,8 @@ def save_adapter(folder: Path, spec: ModelSpec, read: ReadWeight, base_model: st
     config = {
         "peft_type": "LORA",
         "task_type": "CAUSAL_LM",
-        "base_model_name_or_path": base_model,
+        "base_model_name_or_path": base,
+        "revision": revision,
         "r": spec.lora_rank,
         "lora_alpha": spec.lora_alpha,
         "target_modules": sorted({module.rpartition(".")[2] for module in parts}),

@@ -15,10 +15,11 @@ from uniopsd.cluster.placement import model_spec
 from uniopsd.config import Config
 from uniopsd.errors import UserError
 from uniopsd.model.architecture import read_architecture
-from uniopsd.model.hub.source import is_at_hand, read_model_config
+from uniopsd.model.hub.description import is_at_hand, read_model_config
 from uniopsd.plan.doctor import checks, speeds
 from uniopsd.progress import progress
 from uniopsd.store.journal import versions
+from uniopsd.store.models import StartingModel
 
 logger = logging.getLogger(__name__)
 
@@ -39,7 +40,7 @@ def _outcome(name: str, check: Callable[[], checks.Finding], remedy: str) -> dic
 
 def _architecture(config: Config) -> tuple[str, Any]:
     """The config's model, unless its sizes would have to be downloaded."""
-    name, default = config.model.name, Config().model.name
+    name, default = config.model.name and StartingModel.of(config.model).name, Config().model.name
     if not (name and is_at_hand(name)):
         logger.warning("The sizes of '%s' are not here, so those of %s stand in.", name, default)
         name = default

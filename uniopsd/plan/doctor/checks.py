@@ -55,7 +55,9 @@ def random_model(config: Config, spec: ModelSpec, **sizes: int) -> RandomModel:
     """The spec's model with other sizes, the packaged tokenizer, and responses that never end."""
     architecture = dataclasses.replace(spec.architecture, **sizes)
     spec = dataclasses.replace(spec, architecture=architecture, lora_rank=0)
-    policy = open_policy(config, spec, model_folder("builtin:household", weights=False))
+    plain = {"model.template_options": "{}", "rollout.system_prompt": "", "rollout.stop": ""}
+    folder = model_folder("builtin:household", weights=False)
+    policy = open_policy(freeze(config, plain), spec, folder, template_file="")
     policy.chat.end_tokens = ()
     return RandomModel(policy, new_weights(policy.spec, np.uint32(0)))
 

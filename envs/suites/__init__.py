@@ -1,0 +1,1 @@
+"""Adapters for other projects' suites of environments."""

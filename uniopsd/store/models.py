@@ -1,0 +1,78 @@
+"""What `model.name` points to: a Hugging Face model, or a checkpoint of a run."""
+
+import dataclasses
+import functools
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from uniopsd.config import ModelConfig
+from uniopsd.errors import UserError
+from uniopsd.model.hub import source
+from uniopsd.model.hub.weights import load_weights
+from uniopsd.model.sharding import constrain_weights
+from uniopsd.model.spec import ModelSpec, new_weights
+from uniopsd.records import Weights
+from uniopsd.store.checkpoints import SavedRun, open_run
+from uniopsd.store.run_folder import RunFolder
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _merged(spec: ModelSpec, dtype: str, weights: Weights) -> Weights:
+    def whole(name: str) -> jax.Array:
+        if not (spec.lora_rank and name.endswith(".kernel")):
+            return weights[name]
+        a, b = (weights[name.replace("kernel", f"lora_{part}")] for part in "ab")
+        return weights[name] + spec.lora_scale * jax.numpy.matmul(a, b, precision="highest")
+
+    return constrain_weights(
+        {x: whole(x).astype(dtype) for x in spec.architecture.shapes()}, spec.mesh
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class StartingModel:
+    name: str  # as `model.hub` takes it
+    run: SavedRun | None = None
+
+    @classmethod
+    def of(cls, model: ModelConfig) -> "StartingModel":
+        if not (found := RunFolder.meant_by(model.name)):
+            return cls(source.pinned(model.name, model.revision))
+        if model.revision:
+            raise UserError(
+                f"model.revision is for a hub id, and '{model.name}' is a run. Remove it."
+            )
+        run = open_run(found[0].path, found[1])
+        return cls(str(run.folder.model), run)
+
+    def fetch(self) -> Path:
+        return source.model_folder(self.name, weights=True)
+
+    def origin(self, folder: Path) -> dict[str, Any]:
+        """What a run records of the fetched model, so that it can be found again."""
+        found: dict[str, Any] = {
+            "revision": source.revision_of(folder),
+            "step": self.run and self.run.step,
+        }
+        if (folder / source.ADAPTER_CONFIG).exists():
+            found["adapted"] = True
+        if (base := source.base_of(folder)) != folder:
+            found["base_revision"] = source.revision_of(base)
+        return {key: value for key, value in found.items() if value is not None}
+
+    def _load(self, folder: Path, spec: ModelSpec, dtype: str) -> Weights:
+        if not self.run:
+            return load_weights(folder, spec, dtype)
+        model = self.run.config.model
+        theirs = dataclasses.replace(spec, lora_rank=model.lora_rank, lora_alpha=model.lora_alpha)
+        state = self.run.checkpoints.policy(self.run.step, theirs)
+        return _merged(theirs, dtype, state.policy_weights)
+
+    def weights(self, folder: Path, spec: ModelSpec, seed: int) -> tuple[Weights, Weights]:
+        """The weights to train and, under LoRA, the frozen base that they adapt."""
+        if spec.lora_rank:
+            return new_weights(spec, np.uint32(seed)), self._load(folder, spec, spec.dtype)
+        return self._load(folder, spec, "float32"), {}
