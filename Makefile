@@ -9,18 +9,9 @@ install: .venv/dev .venv/plan
 quickstart: .venv/base
 	$(BIN)/uniopsd train --config=quickstart
 
-STUDY := runs/study
-SWEEP := $(BIN)/uniopsd sweep --config=study --jobs=2
-
 study: .venv/base
-	$(SWEEP) --workdir=$(STUDY)/main --seeds=0,1,2,3,4 \
-		--methods=uniopsd,invvar,frozen_rho,gigpo,grpo,placebo
-	$(SWEEP) --workdir=$(STUDY)/others --seeds=0,1,2 \
-		--methods=opsd,grpo_opsd,skill_grpo,skill_sd,rlsd,sdar,stepopsd
-	for run in $(STUDY)/main/*-seed*; do test -f $$run/audit.json || echo $$run; done \
-		| xargs -P2 -I{} $(BIN)/uniopsd audit --workdir={}
-	$(BIN)/uniopsd report $(STUDY)/main --baseline=gigpo
-	$(BIN)/uniopsd report $(STUDY) --baseline=gigpo
+	$(BIN)/uniopsd prepare --config=alfworld_small
+	$(BIN)/python -m benchmarks.study
 
 test: install lint
 	$(BIN)/pytest --numprocesses=2 --dist=loadfile

@@ -88,6 +88,9 @@ class HouseholdEnv(TextEnv):
         info |= {"action": command, "valid": valid}
         return prompt, 10.0 * info["won"], info["won"], self.turns >= self.max_turns, info
 
+    def state_key(self) -> str:
+        return " ".join([self.place, *self.where.values()])
+
     def _run(self, verb: str, name: str) -> None:
         if verb == "go":
             self.place = name

@@ -3,7 +3,10 @@
 import contextlib
 import hashlib
 import http.server
+import socket
+import subprocess
 import threading
+import time
 
 
 class Handler(http.server.BaseHTTPRequestHandler):
@@ -69,3 +72,22 @@ def file_server(files, faults=(), ranges=True):
     "page" (HTML). `server.requests` lists each request's name and Range header.
     """
     return serve(_Files, files=dict(files), faults=list(faults), ranges=ranges, requests=[])
+
+
+@contextlib.contextmanager
+def program(*command, **options):
+    """Runs a server whose command has `{port}` in it, and gives its process, with its `url`."""
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    process = subprocess.Popen([str(x).replace("{port}", str(port)) for x in command], **options)
+    process.url = f"http://127.0.0.1:{port}"
+    try:
+        for _ in range(3000):
+            assert process.poll() is None, "The server has ended."
+            with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", port)):
+                break
+            time.sleep(0.1)
+        yield process
+    finally:
+        process.kill()
+        process.wait()

@@ -1,7 +1,7 @@
 """The docs' commands and Python examples run, page by page, and their links lead somewhere.
 
 Each command's flags and config are checked as written. It then runs on a few episodes of the
-quickstart in place of its own config. `plan` needs a compiler, and runs in its own tests.
+quickstart in place of its own config. What needs a compiler or a server runs in tests of its own.
 """
 
 import io
@@ -12,6 +12,7 @@ import sys
 
 import pytest
 
+from benchmarks import study_page
 from tests.data import ROOT
 from tests.runs import SMALL
 from uniopsd import cli, load_config
@@ -41,6 +42,8 @@ def shortened(words):
         overrides = {k: x for k, x in overrides.items() if not k.startswith(foreign)} | SHORT
     if "--config.eval.episodes=0" in words:
         del overrides["eval.episodes"]
+    if any(x.startswith("--from=") for x in rest):
+        overrides["num_updates"] = 2
     if rest[0] == "sweep":  # One run of the first method: each is a process of its own.
         rest = [x.partition(",")[0] for x in rest]
     rest = [x for x in rest if not x.startswith("--split=")] + [*AUDIT] * (rest[0] == "audit")
@@ -57,7 +60,7 @@ def run_shell(code, capsys):
     for line in re.findall(pattern, code, re.M):
         name, *flags = shlex.split(line.partition(" > ")[0], comments=True)
         words = shortened([name.removesuffix(".py"), *flags])
-        if name != "plan":
+        if name not in ("plan", "doctor") and not re.search("--server|GEM|OpenEnv|wandb", line):
             assert cli.main(words) == 0, (line, capsys.readouterr().err)
 
 
@@ -93,3 +96,7 @@ def test_links_and_paths_lead_somewhere(page):
 def test_the_readme_links_every_page():
     readme = (ROOT / "README.md").read_text()
     assert [x for x in PAGES[1:] if f"({x.relative_to(ROOT)})" not in readme] == []
+
+
+def test_the_studys_tables_are_those_of_its_runs():
+    assert study_page.page() == study_page.PAGE.read_text()

@@ -31,6 +31,7 @@ class Turn:
     admissible: list[str] | None = None  # the actions that a constraint limited the response to
     allowed: Allowed | None = None
     conversation: bool = False  # whether the prompt was a list of messages
+    states: Sequence[str] = ()  # the keys of those before and after, with `env.state_keys`
 
     @property
     def forced(self) -> np.ndarray:
@@ -96,6 +97,19 @@ class Row:
     def turn(self) -> Turn:
         return self.episode.turns[self.index]
 
+    @property
+    def states(self) -> Sequence[str]:
+        """Before and after. Without `env.state_keys` these are anchors, and the last is unique."""
+        later = [turn.anchor for turn in self.episode.turns[self.index + 1 : self.index + 2]]
+        return self.turn.states or (self.turn.anchor, *(later or [f"end {self.episode.number}"]))
+
+
+class Peer(NamedTuple):
+    """A successful episode, as hindsight quotes it."""
+
+    task: str
+    actions: list[str]
+
 
 class Taught(NamedTuple):
     """What a row's teacher reads."""
@@ -115,6 +129,20 @@ class Scores:
     teacher_prefix: str
     teacher_prompt_ids: Ids | None
     prefix_cut: bool = False
+
+
+class Example(NamedTuple):
+    prompt_ids: Ids
+    response_ids: Ids
+    targets: tuple[Any, ...] = ()  # arrays of one value per response token, as the loss takes them
+    allowed: Allowed | None = None
+
+    @property
+    def free_tokens(self) -> int:
+        """Those that a constraint did not force. Only they have a share in the loss."""
+        if self.allowed is None:
+            return len(self.response_ids)
+        return sum(len(tokens) > 1 for tokens in self.allowed)
 
 
 class Learner(NamedTuple):
@@ -137,6 +165,7 @@ class State:
     stale_teacher: Weights = dataclasses.field(default_factory=dict)
     controller: tuple[Any, Any] = (np.float32(0), np.int32(0))  # as in `credit.Controller`
     update: int = 0
+    peers: tuple[Peer, ...] = ()  # of earlier updates, newest first, if the method remembers them
 
     @property
     def policy_weights(self) -> Weights:

@@ -1,5 +1,6 @@
 """The native engine: ALFRED's rules in plain Python, worded by each game's own grammar."""
 
+import hashlib
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
@@ -32,6 +33,8 @@ TREATMENTS = {
 }
 _BY_ACTION = {treatment.action: treatment for treatment in TREATMENTS.values()}
 _KNIVES = ("knifetype", "butterknifetype")
+
+_TRACES = "not_inreceptacle", "objectatlocation"
 
 
 def _parse(file: Record, field: str, reader: Callable[..., _Parsed], *context: Any) -> _Parsed:
@@ -127,6 +130,17 @@ class Episode:
         self._apply(move)
         self.observation = self.game.grammar.replies[move[0]](self.facts, binding, self.game.names)
         self._refresh()
+
+    def state_key(self) -> str:
+        """A hash of what has changed, but for facts that only record where things have been."""
+        changes = [
+            (name, sorted(facts ^ start))
+            for name, facts in self.facts.items()
+            if name not in _TRACES
+            and facts is not (start := self.game.start[name])
+            and facts != start
+        ]
+        return hashlib.blake2b(repr(sorted(changes)).encode(), digest_size=8).hexdigest()
 
     def close(self) -> None:
         """Nothing to release, unlike an episode of the stock engine."""

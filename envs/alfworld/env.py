@@ -137,6 +137,10 @@ class ALFWorldEnv(TextEnv):
 
         yield from shortened(render, self._shown, observation[:cut])
 
+    def state_key(self) -> str:
+        """Equal for equal states of the engine, whatever the last observation said."""
+        return self._native_episode().state_key()
+
     def response_for(self, action: str) -> str:
         return action_response(action) if self._style == "paper" else action
 

@@ -88,10 +88,8 @@ def test_the_docs_environment_trains_in_workers_and_names_its_folder(tmp_path):
 @pytest.mark.parametrize(
     ("case", "old", "new", "message"),
     [
-        (0, "def tasks", "def jobs", r"no method tasks\(\)"),
         (1, "return PLACES", "return [1, 2]", "at least one string"),
         (2, ', {"anchor": self.place}', "", r"\(prompt, info\) from reset"),
-        (3, '"valid": valid, "won": won', "", "leaves valid, won out"),
         (4, "won, False, info", "won, info", "terminated, truncated"),
         (5, "10.0 * won", "float('nan')", "finite number"),
     ],

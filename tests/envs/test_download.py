@@ -1,3 +1,4 @@
+import contextlib
 import hashlib
 import io
 import random
@@ -6,7 +7,7 @@ import zipfile
 
 import pytest
 
-from tests.servers import file_server
+from tests.servers import Handler, file_server, serve
 from uniopsd.errors import UserError
 from uniopsd_envs import download
 
@@ -156,3 +157,34 @@ def test_a_cut_archive_leaves_nothing(archive, tmp_path, kept):
     with pytest.raises(UserError, match="not a whole"):
         download.unpack([pack(tmp_path / "b.zip", {"sound": b"0"}), archive], tmp_path / "out")
     assert files_in(tmp_path / "out") == {}
+
+
+class Hub(Handler):
+    """As the Hugging Face hub: a large file's size and hash come with a redirect."""
+
+    def do_GET(self):
+        if self.server.large and self.path != "/bytes":
+            said = {
+                "X-Linked-ETag": f'"{SHA256}"',
+                "X-Linked-Size": len(BODY),
+                "Location": "/bytes",
+            }
+            return self.send(302, headers=said)
+        # What `git hash-object` prints for "hello" and a line end.
+        small = {"X-Repo-Commit": "1", "ETag": '"ce013625030ba8dba906f756967f9e9ca394464a"'}
+        self.send(200, self.server.body, {} if self.server.large else small)
+
+
+@pytest.mark.parametrize(
+    ("large", "body", "problem"),
+    [
+        *((True, BODY, None), (True, BODY[::-1], "SHA-256"), (True, BODY[1:], "524,287 bytes")),
+        *((False, b"hello\n", None), (False, b"jello\n", "git hash")),
+    ],
+    ids=range(5),
+)
+def test_what_the_source_publishes_is_checked(tmp_path, large, body, problem):
+    refusal = pytest.raises(UserError, match=problem) if problem else contextlib.nullcontext()
+    with serve(Hub, large=large, body=body) as server, refusal:
+        fetch(server, tmp_path)
+    assert files_in(tmp_path) == ({} if problem else {"data.bin": body})

@@ -8,10 +8,11 @@ import torch
 
 from tests import models
 from uniopsd.config import LossConfig, OptimConfig
-from uniopsd.learn import optimiser
+from uniopsd.learn import minibatches, optimiser
 from uniopsd.learn.losses import PolicyLoss, Targets
 from uniopsd.model.packing import Layout, pack_rows
 from uniopsd.model.spec import new_learner
+from uniopsd.records import Example
 
 SCORING = {"temperature": 0.7, "real_tokens": 90}
 LOSS = LossConfig(kl=0.3, entropy=0.1)
@@ -26,7 +27,7 @@ def make_examples(model, longest):
         current = models.torch_logprobs(model, prompt, response, **SCORING).detach().numpy()
         advantages, drift, offset = rng.normal(size=(3, len(response))).astype(np.float32)
         targets = Targets(advantages, current - drift, current + offset, current)
-        examples.append(optimiser.Example(prompt, response, targets))
+        examples.append(Example(prompt, response, targets))
     return examples
 
 
@@ -102,6 +103,6 @@ def test_two_ppo_steps_match_pytorch(tmp_path, longest, layout, unroll, one_pack
 
 @pytest.mark.parametrize(("update", "share"), [(1, 0), (2, 1 / 15), (16, 1), (99, 1)])
 def test_warm_up_starts_from_zero(update, share):
-    rate = optimiser.learning_rate(OptimConfig(warmup_updates=15), update)
+    rate = minibatches.learning_rate(OptimConfig(warmup_updates=15), update)
     assert rate == pytest.approx(1e-6 * share)
-    assert optimiser.learning_rate(OptimConfig(), update) == 1e-6
+    assert minibatches.learning_rate(OptimConfig(), update) == 1e-6

@@ -7,9 +7,10 @@ from hypothesis import strategies as st
 
 from tests import models
 from uniopsd.cluster.cpu import CpuTuning
-from uniopsd.learn.optimiser import Example, mean_gradient
+from uniopsd.learn.optimiser import mean_gradient
 from uniopsd.learn.scores import Scorer
 from uniopsd.model.packing import Layout, pack_rows
+from uniopsd.records import Example
 
 # So few tokens that rows often share a prefix, or are equal.
 ids = st.lists(st.integers(0, 2), min_size=1, max_size=12).map(lambda x: np.array(x, np.int32))

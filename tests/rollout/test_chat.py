@@ -8,9 +8,10 @@ from hypothesis import strategies as st
 from tests.data import shared
 from uniopsd.config import load_config
 from uniopsd.learn.teachers import hindsight_prefix
-from uniopsd.model.hub import source
+from uniopsd.model.hub import description
 from uniopsd.rollout.chat import Chat, Limits, cut_middle, token_limits
 from uniopsd.rollout.episodes import _fitted
+from uniopsd.rollout.steps import Step
 
 SYSTEM = "You are Qwen, created by Alibaba Cloud. You are a helpful assistant."
 PROMPT = "\nYou are an expert agent in the WebShop e\u2011commerce environment. \nTask: {x}.\n"
@@ -18,7 +19,7 @@ PROMPT = "\nYou are an expert agent in the WebShop e\u2011commerce environment. 
 
 @pytest.fixture(scope="module")
 def qwen():
-    return source.load_tokenizer(shared("qwen2.5/tokenizer"))
+    return description.load_tokenizer(shared("qwen2.5/tokenizer"))
 
 
 def test_qwen_prompt_ids_are_the_chat_templates(qwen):
@@ -37,7 +38,7 @@ def test_qwen_prompt_ids_are_the_chat_templates(qwen):
 
 
 def test_only_end_tokens_come_from_the_generation_config(qwen):
-    assert source.end_tokens(shared("qwen2.5/3b"), qwen) == (151645, 151643)
+    assert description.end_tokens(shared("qwen2.5/3b"), qwen) == (151645, 151643)
     assert len(qwen) == 151665
 
 
@@ -51,7 +52,9 @@ def test_gpt2_gets_a_plain_template_and_keeps_to_its_positions():
 
 def test_a_long_prefix_loses_its_middle_and_the_prompt_nothing(qwen):
     chat = Chat(qwen, (), Limits(100, 8, 60))
-    prefix = chat.fit_prefix(hindsight_prefix([f"go to desk {n}" for n in range(50)]), PROMPT)
+    prefix = chat.under(
+        hindsight_prefix([f"go to desk {n}" for n in range(50)]), chat.fitted(PROMPT)
+    ).prefix
     assert prefix.startswith("[Privileged Hindsight Information]\n")
     assert prefix.endswith("50. go to desk 49\n\n")
     student, teacher = chat.prompt_ids(PROMPT).tolist(), chat.prompt_ids(PROMPT, prefix).tolist()
@@ -65,7 +68,7 @@ def test_a_long_prompt_is_the_first_that_fits_or_else_loses_its_middle(qwen):
 
     def fitted(*offers):
         pool = types.SimpleNamespace(shorter_prompts=lambda episode: list(offers))
-        return _fitted(long, 0, pool, chat, str)
+        return _fitted(Step(long, ""), 0, [], pool, chat, str).prompt
 
     assert fitted(long[100:], "task, short", "shorter") == "task, short"
     assert fitted().startswith("task filler") and fitted().endswith("filler instructions")

@@ -13,8 +13,9 @@ from tests import models
 from uniopsd.cluster.cpu import CpuTuning
 from uniopsd.config import freeze
 from uniopsd.errors import UserError
-from uniopsd.learn.optimiser import Example, mean_gradient
+from uniopsd.learn.optimiser import mean_gradient
 from uniopsd.learn.scores import Scorer
+from uniopsd.records import Example
 from uniopsd.rollout import offers, sampler
 from uniopsd.rollout.chat import Limits
 from uniopsd.rollout.constraint import choices_among

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 import scipy.special
 import scipy.stats
+import torch
+import transformers
 
 from tests import models
 from uniopsd.cluster.cpu import CpuTuning
@@ -16,7 +18,7 @@ from uniopsd.rollout import sampler as sampler_module
 from uniopsd.rollout.chat import Limits
 from uniopsd.rollout.decoding import draw
 from uniopsd.rollout.policy import Policy
-from uniopsd.rollout.request import Request
+from uniopsd.rollout.request import Request, Sampling, lowest_kept
 from uniopsd.rollout.sampler import complete
 
 REAL_TOKENS, END_TOKENS, TEMPERATURE = models.VOCAB - 8, (1, 5, 9, 13), 0.7
@@ -35,8 +37,10 @@ def qwen(tmp_path_factory):
     return load(tmp_path_factory.mktemp("qwen"))
 
 
-def new_sampler(spec, weights, temperature=TEMPERATURE, settings=None):
-    chat = types.SimpleNamespace(limits=Limits(300, 24, 8), end_tokens=END_TOKENS)
+def new_sampler(spec, weights, temperature=TEMPERATURE, settings=None, stop_after=lambda ids: 0):
+    chat = types.SimpleNamespace(
+        limits=Limits(300, 24, 8), end_tokens=END_TOKENS, stop_after=stop_after
+    )
     policy = Policy(freeze(SETTINGS, settings), spec, chat)
     return sampler_module.new_sampler(policy, weights, 64, temperature)
 
@@ -156,7 +160,7 @@ def test_finished_requests_give_up_their_slots_and_shrink_the_batch(qwen, monkey
     bursts, decode = [], sampler_module.decode
 
     def counting(*arguments):
-        progress = arguments[5]
+        progress = arguments[6]
         bursts.append((progress.limit.shape[1], int((progress.produced < progress.limit).sum())))
         return decode(*arguments)
 
@@ -195,3 +199,31 @@ def test_a_prompt_computes_only_what_no_slot_holds(qwen, tuning, monkeypatch):
     answer(history[:120])
     # Each leaves its last token to the decode step, and so does each response.
     assert computed == [99, 69, 50, 2]
+
+
+def test_a_stop_keeps_the_sampled_tokens_up_to_it(qwen):
+    def at_a_multiple_of_three(ids):
+        return next((i for i, x in enumerate(ids, 1) if x % 3 == 0), 0)
+
+    for whole, cut in zip(
+        sample(*qwen[1:]), sample(*qwen[1:], stop_after=at_a_multiple_of_three), strict=True
+    ):
+        assert cut.tokens == whole.tokens[: at_a_multiple_of_three(whole.tokens) or None]
+        assert len(cut.logprobs) == len(cut.tokens)
+
+
+@pytest.mark.parametrize(("top_k", "top_p"), [(3, 1.0), (0, 0.6), (5, 0.7), (99, 0.01)])
+def test_top_k_and_top_p_keep_what_transformers_keeps(top_k, top_p):
+    values = np.random.default_rng(0).normal(0, 1.2, 37).astype(np.float32)
+    kept = transformers.TopKLogitsWarper(top_k or 37)(None, torch.tensor(values)[None])
+    kept = transformers.TopPLogitsWarper(top_p)(None, kept)[0].isfinite().numpy()
+    for xp in (np, jax.numpy):
+        assert ((values >= lowest_kept(values, top_k, top_p, xp)) == kept).all()
+
+
+def test_the_sampler_draws_from_the_top_alone(qwen):
+    ranks = set()
+    for x in sample(*qwen[1:], temperature=Sampling(5.0, top_k=2)):
+        table = models.torch_distribution(qwen[0], x.prompt_ids, x.tokens, real_tokens=REAL_TOKENS)
+        ranks |= {int((row > row[token]).sum()) for row, token in zip(table, x.tokens, strict=True)}
+    assert ranks == {0, 1}

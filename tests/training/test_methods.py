@@ -12,12 +12,15 @@ import pytest
 from tests.data import ROOT
 from tests.runs import read_lines, small_config
 from uniopsd.errors import UserError
+from uniopsd.files import Record
 from uniopsd.learn.methods import METHODS, find_method
 from uniopsd.learn.scores import Scorer
 from uniopsd.store.run_folder import RunFolder
+from uniopsd.study.recredit import credit_rows
 from uniopsd.training.start import open_trainer
 
 SKILLS = "[Privileged Skill Information]\n"
+UNTAUGHT = "gigpo", "grpo", "skill_grpo", "hgpo", "graphgpo", "rloo", "dapo", "gspo", "dr_grpo"
 
 
 def two_updates(method, path, **overrides):
@@ -33,7 +36,12 @@ def two_updates(method, path, **overrides):
 @pytest.fixture(scope="module")
 def runs(tmp_path_factory):
     return {
-        name: two_updates(name, tmp_path_factory.mktemp(name), eval__every=2 * x.student_skills)
+        name: two_updates(
+            name,
+            tmp_path_factory.mktemp(name),
+            eval__every=2 * x.student_skills,
+            **{"credit__window_start": 1, "loss__window_entropy": 0} if name == "adrs" else {},
+        )
         for name, x in METHODS.items()
     }
 
@@ -42,8 +50,8 @@ def example(page):
     return re.search(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)[1]
 
 
-def test_no_two_of_the_13_methods_have_the_same_weights(runs):
-    assert len(runs) == 13
+def test_no_two_of_the_21_methods_have_the_same_weights(runs):
+    assert len(runs) == 21
     weights = {name: jax.device_get(run.state.policy_weights) for name, run in runs.items()}
     for (name, first), (other, second) in itertools.combinations(weights.items(), 2):
         assert max(np.abs(first[k] - second[k]).max() for k in first) > 1e-5, (name, other)
@@ -54,15 +62,43 @@ def test_methods_with_a_plain_prompt_start_from_the_same_episodes(runs):
         return [(x["task"], x["response_ids"]) for x in runs[name].rows if x["update"] == 1]
 
     differing = [name for name in runs if first_update(name) != first_update("grpo")]
-    assert differing == ["skill_grpo"]
+    assert differing == ["skill_grpo", "dapo"]
+
+
+def test_dapo_counts_all_that_it_played_and_learns_from_groups_with_signal(runs):
+    for line in runs["dapo"].metrics[1:]:
+        rows = [row for row in runs["dapo"].rows if row["update"] == line["update"]]
+        assert len({(row["task"], row["won"]) for row in rows}) == 2 * 4
+    assert sum(line["rollout/episodes"] for line in runs["dapo"].metrics[1:]) > 2 * 16
+
+
+@pytest.mark.parametrize("name", ["agentopsd", "hgpo", "graphgpo"])
+def test_logged_rows_give_the_same_credit_again(runs, name):
+    rows = runs[name].rows
+    again = credit_rows([Record(row, "") for row in rows], runs[name].policy.config)
+    for ours, theirs in zip(rows, again, strict=True):
+        assert ours["advantages"] == pytest.approx(theirs["advantages"], abs=1e-5)
+
+
+def test_a_placebo_with_one_task_an_update_resumes_with_its_strangers(tmp_path):
+    for updates in (1, 2, 3, 4):
+        run = two_updates(
+            "placebo", tmp_path, num_updates=updates, rollout__tasks=1, rollout__group_size=16
+        )
+    taught, possible = (
+        [x[f"teacher/{y}"] for x in run.metrics[1:]] for y in ("coverage", "peer_coverage")
+    )
+    assert taught[0] == 0 and taught[1:] == possible[1:] and any(taught)
 
 
 def test_untaught_rows_are_not_scored_and_have_exactly_zero_gaps(runs):
     for name, run in runs.items():
         taught = [row["teacher_prompt_ids"] is not None for row in run.rows]
         assert not any(any(x["gaps"]) for x in run.rows if x["teacher_prompt_ids"] is None)
-        assert any(taught) == (name not in ("gigpo", "grpo", "skill_grpo"))
-        assert all(taught) == (name in ("opsd", "grpo_opsd", "sdar", "skill_sd", "rlsd"))
+        assert any(taught) == (name not in UNTAUGHT)
+        assert all(taught) == (
+            name in ("opsd", "grpo_opsd", "sdar", "skill_sd", "rlsd", "agentopsd", "adrs")
+        )
 
 
 def test_skills_stand_before_a_teachers_chat_and_inside_a_students(runs):

@@ -1,7 +1,6 @@
 """The schema of settings, and how a config is read and checked. It loads no JAX."""
 
 from uniopsd.config.checking import (
-    ABLATIONS,
     default_config,
     defining_keys,
     differences,
@@ -13,6 +12,7 @@ from uniopsd.config.checking import (
 )
 from uniopsd.config.declaring import setting
 from uniopsd.config.environments import EnvConfig, environment_settings
+from uniopsd.config.presets import ABLATIONS
 from uniopsd.config.schema import (
     Config,
     CreditConfig,

@@ -10,14 +10,9 @@ from ml_collections import ConfigDict
 
 from uniopsd.config.declaring import Keys, checked, keys_of
 from uniopsd.config.environments import EnvConfig, declared_keys, import_declarations
+from uniopsd.config.presets import ABLATIONS, published_constants
 from uniopsd.config.schema import Config
 from uniopsd.errors import UserError
-
-# These may stand where a method does. Each is UniOPSD with other constants.
-ABLATIONS: dict[str, dict[str, Any]] = {
-    "no_fusion": {"credit.fusion": False},
-    "no_modulation": {"credit.lambda_0": 0.0},
-}
 
 _TRAINER_KEYS = keys_of(Config)
 
@@ -70,25 +65,47 @@ def _unknown(key: str, keys: Keys) -> UserError:
     return UserError(f"Unknown config key '{key}'. {hint}")
 
 
+def _with_presets(
+    given: dict[str, Any], overrides: Mapping[str, Any], settled: bool
+) -> dict[str, Any]:
+    """A method's constants replace defaults. A `settled` config has its own method's already."""
+    defaults = {key: field.default for key, field in _TRAINER_KEYS.items()}
+    values = given | dict(overrides)
+    if ablation := ABLATIONS.get(str(values.get("method"))):
+        values = given | ablation | dict(overrides) | {"method": Config.method}
+    whole = defaults | values | {"method": str(values.get("method", Config.method))}
+    if settled and whole["method"] == given.get("method"):
+        return values
+    before = published_constants(defaults | given) if settled else {}
+    unchanged = {
+        key for key, x in (defaults | given).items() if x == before.get(key, defaults.get(key))
+    }
+    constants = {key: defaults[key] for key in before} | published_constants(whole)
+    return values | {key: x for key, x in constants.items() if key in unchanged - overrides.keys()}
+
+
 def freeze(config: Any, overrides: Mapping[str, Any] | None = None, stored: bool = False) -> Config:
     """Checks `config` with dotted `overrides` on top. Missing keys take their defaults.
 
     A `stored` config keeps the keys of an environment whose module is not here, unchecked.
     """
     given, overrides = flatten(config), overrides or {}
-    values = given | dict(overrides)
-    if ablation := ABLATIONS.get(str(values.get("method"))):
-        values = given | ablation | dict(overrides) | {"method": Config.method}
+    vouched = stored or isinstance(config, Config)
+    values = _with_presets(given, overrides, settled=vouched)
     env_id = str(values.get("env.id", EnvConfig.id))
     shared = {f"env.{name}" for name in declared_keys("")}
     own = {key for key in values if key.startswith("env.")} - shared - _TRAINER_KEYS.keys()
     absent = bool(own) and not import_declarations(env_id)
-    keys, vouched = known_keys(env_id), stored or isinstance(config, Config)
+    keys = known_keys(env_id)
     for key, value in values.items():
         if key in keys:
             values[key] = checked(key, keys[key], value)
         elif not (absent and vouched and key in own and key not in overrides):
             raise _unknown(key, keys)
+    scheduled = values.get("optim.schedule", "constant") != "constant"
+    if scheduled and not values.get("optim.schedule_updates"):
+        # Fixed here, so that training on for longer cannot change the rate of updates gone by.
+        values["optim.schedule_updates"] = values.get("num_updates", Config.num_updates)
     tree = nested(values)
     for name, section in tree.items():
         tree[name] = (

@@ -30,6 +30,7 @@ class EnvConfig:
         0.0, "Where `info` has no `won`, a return above this wins", least=-math.inf
     )
     keep_history: bool = setting(False, "Show the whole episode so far, as a conversation")
+    state_keys: bool = setting(False, "Ask the environment's `state_key()` at every step")
     own: tuple[tuple[str, Any], ...] = ()  # environments' keys, where they are not at their default
 
     def __init__(self, *values: Any, own: Any = (), **named: Any) -> None:

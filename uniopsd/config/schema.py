@@ -47,6 +47,9 @@ class ModelConfig:
 class RolloutConfig:
     tasks: int = setting(16, "Tasks per update", least=1)
     group_size: int = setting(8, "Episodes per task", least=1)
+    rounds: int = setting(
+        1, "Most batches played to replace groups whose returns are equal", least=1
+    )
     temperature: float = setting(1.0, "Temperature for sampling and scoring", above=0)
     max_prompt_tokens: int = setting(2048, "Longer prompts are shortened", least=8)
     max_response_tokens: int = setting(512, "Longer responses are cut off", least=1)
@@ -92,14 +95,45 @@ class CreditConfig:
     span_decay_updates: int = setting(50, "StepOPSD: update at which shaping ends", least=1)
     span_alpha: float = setting(0.2, "StepOPSD: clipping radius of token weights", below=1)
     span_budget: float = setting(2.0, "StepOPSD: most that a span is scaled up or down", least=1)
+    belief_gamma: float = setting(0.95, "AgentOPSD: decay of earlier turns' evidence", most=1)
+    belief_strength: float = setting(
+        0.5, "AgentOPSD: share of the advantage that is weighted", most=1
+    )
+    belief_radius: float = setting(0.2, "AgentOPSD: slope and clipping radius of weights", below=1)
+    token_eta: float = setting(0.02, "ADRS: weight of the token term")
+    token_clip: float = setting(0.2, "ADRS: clipping radius of the token term")
+    token_clip_adapts: bool = setting(True, "ADRS: narrow it for tasks whose returns vary little")
+    window_start: int = setting(21, "ADRS: first update with the token term", least=1)
+    window_end: int = setting(70, "ADRS: last update with it", least=1)
+    history_depth: int = setting(2, "HGPO: most earlier anchors in a group's key", most=64)
+    history_alpha: float = setting(1.0, "HGPO: a depth j weighs (j + 2) to this power")
+    goal_reward: float = setting(10.0, "GraphGPO: the value of reaching the goal")
+    distance_discount: float = setting(
+        0.1, "GraphGPO: its decay with each step away", above=0, most=1
+    )
 
 
 @section
 class LossConfig:
     clip: float = setting(0.2, "ε_PPO, the clipping radius of the policy ratio")
+    clip_high: float = setting(0.0, "The radius above 1, if it is another; 0 for `clip`")
+    ratio: str = setting(
+        "token",
+        "`row` gives a response one ratio, its tokens' geometric mean",
+        choices=("token", "row"),
+    )
+    average: str = setting(
+        "token",
+        "Over a minibatch: `row` weighs responses alike, and `limit` divides by their most tokens",
+        choices=("token", "row", "limit"),
+    )
+    importance_cap: float = setting(
+        0.0, "Cap of the weights for the sampler's drift; 0 for no weights"
+    )
     dual_clip: float = setting(3.0, "Floor of the surrogate, in negative advantages", above=1)
     kl: float = setting(0.01, "Weight of the KL to the starting policy")
     entropy: float = setting(0.001, "Weight of the entropy bonus")
+    window_entropy: float = setting(0.0, "That weight within `credit.window_*`; 0 for `entropy`")
     gated: float = setting(0.01, "SDAR, OPSD, GRPO+OPSD: weight of the auxiliary loss")
     gate_beta: float = setting(5.0, "SDAR, OPSD: sharpness of the gate")
     skill_sd: float = setting(0.001, "Skill-SD: weight of the auxiliary loss")
@@ -109,6 +143,12 @@ class LossConfig:
 class OptimConfig:
     learning_rate: float = setting(1e-6, "AdamW's rate")
     warmup_updates: int = setting(0, "Updates over which the rate rises from 0")
+    schedule: str = setting(
+        "constant", "The rate after that", choices=("constant", "linear", "cosine")
+    )
+    schedule_updates: int = setting(0, "Updates until a schedule ends; 0 becomes `num_updates`")
+    final_share: float = setting(0.0, "Share of the rate that is left at its end", most=1)
+    epochs: int = setting(1, "Passes over an update's rows", least=1)
     minibatch_rows: int = setting(256, "Rows per optimiser step", least=1)
     beta1: float = setting(0.9, "Decay of the first moment", below=1)
     beta2: float = setting(0.999, "Decay of the second moment", below=1)

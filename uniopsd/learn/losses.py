@@ -18,6 +18,10 @@ class Targets(NamedTuple):
     behaviour: Array
     reference: Array
     teacher: Array
+    # None unless a setting needs them. See `minibatches`.
+    policy_weight: Array | None = None  # of the surrogate
+    weight: Array | None = None  # of all terms
+    row: Array | None = None  # tells a lane's rows apart, whose tokens lie side by side
 
 
 AuxiliaryLoss = Callable[[Array, Targets, LossConfig], Array]  # already weighted
@@ -25,10 +29,20 @@ AuxiliaryLoss = Callable[[Array, Targets, LossConfig], Array]  # already weighte
 
 def clipped_surrogate(ratio: Array, advantages: Array, config: LossConfig) -> Array:
     """PPO's objective, with the dual clip's floor under negative advantages."""
-    clipped = jnp.clip(ratio, 1 - config.clip, 1 + config.clip)
+    clipped = jnp.clip(ratio, 1 - config.clip, 1 + (config.clip_high or config.clip))
     surrogate = jnp.minimum(ratio * advantages, clipped * advantages)
     floored = jnp.maximum(surrogate, config.dual_clip * advantages)
     return jnp.where(advantages < 0, floored, surrogate)
+
+
+@jax.vmap
+def _row_ratio(drift: Array, row: Array) -> Array:
+    """GSPO: a row's geometric mean of ratios, whose gradient goes through each token alone."""
+    rows, fixed = jnp.cumsum(jnp.diff(row, prepend=row[:1]) != 0), jax.lax.stop_gradient(drift)
+    total, count = (
+        jax.ops.segment_sum(x, rows, len(row))[rows] for x in (fixed, jnp.ones_like(fixed))
+    )
+    return jnp.exp(drift - fixed + jnp.minimum(total / count, 10))
 
 
 def reference_kl(logprobs: Array, reference: Array) -> Array:
@@ -65,14 +79,15 @@ class PolicyLoss:
 
     def __call__(self, logprobs: Array, entropy: Array, targets: Targets) -> dict[str, Array]:
         config, drift = self.config, logprobs - targets.behaviour
-        ratio = jnp.exp(jnp.minimum(drift, 20))
+        ratio = (
+            jnp.exp(jnp.minimum(drift, 20))
+            if targets.row is None
+            else _row_ratio(drift, targets.row)
+        )
         surrogate = clipped_surrogate(ratio, targets.advantages, config)
-        terms = {
-            "policy": -surrogate,
-            "entropy": entropy,
-            "clip_fraction": surrogate < ratio * targets.advantages,
-            "behaviour_kl": -drift,
-        }
+        terms = {"clip_fraction": surrogate < ratio * targets.advantages, "behaviour_kl": -drift}
+        surrogate *= 1 if targets.policy_weight is None else targets.policy_weight
+        terms |= {"policy": -surrogate, "entropy": entropy}
         total = -self.policy_weight * surrogate - config.entropy * entropy
         if config.kl:
             terms["kl"] = reference_kl(logprobs, targets.reference)
@@ -80,7 +95,7 @@ class PolicyLoss:
         if self.auxiliary:
             terms["auxiliary"] = self.auxiliary(logprobs, targets, config)
             total += terms["auxiliary"]
-        return terms | {"total": total}
+        return terms | {"total": total if targets.weight is None else total * targets.weight}
 
 
 def imitation_loss(logprobs: Array, entropy: Array, targets: tuple[()]) -> dict[str, Array]:

@@ -1,12 +1,15 @@
-"""The table of methods. Nothing else in the package knows a method's name."""
+"""The table of methods. Nothing in the loop knows a method's name."""
 
 import dataclasses
+from collections.abc import Sequence
+from typing import Any
 
-from uniopsd.config import ABLATIONS
-from uniopsd.credit import rules
+from uniopsd.config import ABLATIONS, Config
+from uniopsd.credit import rivals, rules
 from uniopsd.errors import UserError
 from uniopsd.imports import find_attribute
 from uniopsd.learn import losses, teachers
+from uniopsd.records import Peer, Row
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,6 +23,12 @@ class Method:
     policy_weight: float = 1.0
     stale_teacher: bool = False  # scores with weights refreshed every `teacher.refresh_every`
     shapes_spans: bool = False  # its rule reads `Rows.span`, which `teacher.span_tag` marks
+    reads: tuple[str, ...] = ()  # the optional arguments of `make_rows` that its rule needs
+    remembers_peers: bool = False  # its teacher also takes the peers of earlier updates
+
+    def prefixes(self, rows: Sequence[Row], config: Config, peers: Sequence[Peer]) -> list[str]:
+        teacher: Any = self.teacher
+        return teacher(rows, config, peers) if self.remembers_peers else teacher(rows, config)
 
     @property
     def uses_skills(self) -> bool:
@@ -30,7 +39,7 @@ METHODS = {
     "uniopsd": Method(teachers.peer, rules.uniopsd),
     "invvar": Method(teachers.peer, rules.invvar),
     "frozen_rho": Method(teachers.peer, rules.frozen_rho),
-    "placebo": Method(teachers.placebo, rules.uniopsd),
+    "placebo": Method(teachers.placebo, rules.uniopsd, remembers_peers=True),
     "gigpo": Method(advantage=rules.gigpo),
     "grpo": Method(),
     "skill_grpo": Method(student_skills=True),
@@ -40,6 +49,15 @@ METHODS = {
     "skill_sd": Method(teachers.skills, auxiliary=losses.weighted_reverse_kl),
     "rlsd": Method(teachers.skills, rules.rlsd),
     "stepopsd": Method(teachers.peer, rules.stepopsd, stale_teacher=True, shapes_spans=True),
+    # `config/presets.py` has the settings that these bring.
+    "agentopsd": Method(teachers.skills, rivals.agentopsd, reads=("turn", "won")),
+    "adrs": Method(teachers.skills, rivals.adrs, reads=("logprobs",)),
+    "hgpo": Method(advantage=rivals.hgpo, reads=("turn",)),
+    "graphgpo": Method(advantage=rivals.graphgpo, reads=("turn", "won", "valid", "states")),
+    "rloo": Method(advantage=rivals.rloo),
+    "dapo": Method(),
+    "gspo": Method(),
+    "dr_grpo": Method(advantage=rivals.dr_grpo),
 }
 
 

@@ -1,9 +1,9 @@
-"""An epoch of minibatches: the gradient of a token mean, summed over packs, then AdamW."""
+"""A step for each minibatch: the gradient of a token mean, summed over packs, then AdamW."""
 
 import functools
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,32 +13,19 @@ from jaxtyping import Array
 
 from uniopsd.config import Config, OptimConfig
 from uniopsd.errors import UserError
+from uniopsd.learn.minibatches import learning_rate
 from uniopsd.model.packing import Batch, Layout, Pack, pack_rows
 from uniopsd.model.scoring import score_targets
 from uniopsd.model.sharding import constrain_weights, put
 from uniopsd.model.spec import ModelSpec, zeros_like_trained
 from uniopsd.progress import progress, tracked
-from uniopsd.records import Allowed, Ids, Learner, State, Weights
+from uniopsd.records import Example, Learner, State, Weights
 
 Loss = Callable[[Array, Array, Any], dict[str, Array]]  # (logprobs, entropy, targets) -> terms
 
 
 class Diverged(UserError):
     """Too many steps in a row were not finite. The weights are those of no whole update."""
-
-
-class Example(NamedTuple):
-    prompt_ids: Ids
-    response_ids: Ids
-    targets: tuple[Any, ...] = ()  # arrays of one value per response token, as the loss takes them
-    allowed: Allowed | None = None
-
-    @property
-    def free_tokens(self) -> int:
-        """Those that a constraint did not force. Only they have a share in the loss."""
-        if self.allowed is None:
-            return len(self.response_ids)
-        return sum(len(tokens) > 1 for tokens in self.allowed)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1), donate_argnums=2)
@@ -82,10 +69,10 @@ def mean_gradient(
     """The gradient of the mean loss over all free response tokens, however they are packed."""
     prompts, responses, targets, allowed = zip(*examples, strict=True)
     scalars = np.float32(temperature), np.float32(sum(x.free_tokens for x in examples))
-    terms = Counter[str]()
+    terms, by_field = Counter[str](), [x for x in zip(*targets, strict=True) if x[0] is not None]
 
     def add(gradient: Weights, batch: Batch) -> tuple[Weights, dict[str, Array]]:
-        columns = [batch.spread(column) for column in zip(*targets, strict=True)]
+        columns = [batch.spread(column) for column in by_field]
         spread = jax.tree.unflatten(jax.tree.structure(targets[0]), columns)
         inputs = put((batch.pack, spread), spec.mesh)
         return add_gradient(spec, loss, gradient, weights, base, *inputs, *scalars)
@@ -139,30 +126,22 @@ def apply_gradient(
     return Learner._make([*arrays, learner.steps + 1, 0]), float(norm)
 
 
-def learning_rate(config: OptimConfig, update: int) -> float:
-    """Warm-up advances once per update, and starts from 0."""
-    warmth = min((update - 1) / config.warmup_updates, 1) if config.warmup_updates else 1
-    return config.learning_rate * warmth
-
-
 def optimise(
     spec: ModelSpec,
     layout: Layout,
     config: Config,
     loss: Loss,
     state: State,
-    examples: Sequence[Example],
+    minibatches: Sequence[Sequence[Example]],
 ) -> tuple[Learner, list[dict[str, float]]]:
-    """A step for each run of `minibatch_rows` examples, with its loss terms and gradient norm.
+    """A step for each minibatch, with its loss terms and gradient norm.
 
     The arrays of the state's own learner are used up.
     """
-    optim, size, learner, steps = config.optim, config.optim.minibatch_rows, state.learner, []
+    optim, learner, steps = config.optim, state.learner, []
     rate, temperature = learning_rate(optim, state.update + 1), config.rollout.temperature
-    for start in tracked("Learning", range(0, len(examples), size)):
-        if not any(x.free_tokens for x in examples[start : start + size]):
-            continue
-        inputs = learner.weights, state.base, examples[start : start + size], temperature
+    for examples in tracked("Learning", minibatches):
+        inputs = learner.weights, state.base, examples, temperature
         gradient, terms = mean_gradient(spec, layout, loss, *inputs)
         learner, norm = apply_gradient(spec, optim, learner, gradient, terms["total"], rate)
         del gradient  # before the next one is made

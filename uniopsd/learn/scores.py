@@ -70,7 +70,12 @@ class Scorer:
         return dict(zip(prompts, values, strict=True))
 
     def scores(
-        self, state: State, rows: Sequence[Row], taught: Mapping[int, Taught], reference: bool
+        self,
+        state: State,
+        rows: Sequence[Row],
+        taught: Mapping[int, Taught],
+        reference: bool,
+        rescore: bool = False,
     ) -> list[Scores]:
         """Each row's behaviour and reference log-probabilities, and its gaps: 0 unless `taught`."""
         plain = {index: row.turn.prompt_ids for index, row in enumerate(rows)}
@@ -79,7 +84,8 @@ class Scorer:
             teacher = self.of_rows(state.policy_weights | state.stale_teacher, rows, prompts)
         with phase("behaviour"):
             # In float32 the sampler's own numbers agree with ours, and serve for untaught rows.
-            prompts = {i: plain[i] for i in taught} if self.spec.dtype == "float32" else plain
+            trusted = self.spec.dtype == "float32" and not rescore
+            prompts = {i: plain[i] for i in taught} if trusted else plain
             behaviour = self.of_rows(state.policy_weights, rows, prompts)
         with phase("reference"):
             start = self.of_rows(state.reference, rows, plain if reference else {})

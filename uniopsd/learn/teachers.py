@@ -4,9 +4,11 @@ from collections.abc import Callable, Sequence
 
 from uniopsd.config import Config
 from uniopsd.learn.skills import load_bank
-from uniopsd.records import Episode, Row
+from uniopsd.records import Episode, Peer, Row
 
 TeacherContext = Callable[[Sequence[Row], Config], list[str]]
+
+_REMEMBERED = 4
 
 
 def hindsight_prefix(actions: Sequence[str]) -> str:
@@ -17,16 +19,16 @@ def hindsight_prefix(actions: Sequence[str]) -> str:
     )
 
 
-def _peers(rows: Sequence[Row]) -> dict[str, Episode]:
+def _peers(rows: Sequence[Row]) -> dict[str, Peer]:
     """Each group's successful episode with the lowest number, unless it ran no action."""
     first: dict[str, Episode] = {}
     for episode in (row.episode for row in rows if row.episode.won):
         if episode.number < first.setdefault(episode.group, episode).number:
             first[episode.group] = episode
-    return {group: episode for group, episode in first.items() if episode.actions}
+    return {group: Peer(x.task, x.actions) for group, x in first.items() if x.actions}
 
 
-def _for_failed_rows(rows: Sequence[Row], peers: dict[str, Episode]) -> list[str]:
+def _for_failed_rows(rows: Sequence[Row], peers: dict[str, Peer]) -> list[str]:
     prefixes = {group: hindsight_prefix(peer.actions) for group, peer in peers.items()}
     return ["" if row.episode.won else prefixes.get(row.episode.group, "") for row in rows]
 
@@ -40,13 +42,24 @@ def peer(rows: Sequence[Row], config: Config) -> list[str]:
     return _for_failed_rows(rows, _peers(rows))
 
 
-def placebo(rows: Sequence[Row], config: Config) -> list[str]:
-    """The rows that `peer` teaches see the peer of the next other task that has one."""
-    peers, strangers = list(_peers(rows).values()), {}
-    for index, own in enumerate(peers):
-        if others := [x for x in peers[index:] + peers[:index] if x.task != own.task]:
-            strangers[own.group] = others[0]
+def placebo(rows: Sequence[Row], config: Config, earlier: Sequence[Peer] = ()) -> list[str]:
+    """The rows that `peer` teaches see the next other task's peer, or else an earlier update's."""
+    peers, strangers = _peers(rows), {}
+    present = list(peers.values())
+    for index, (group, own) in enumerate(peers.items()):
+        if others := [
+            x for x in (*present[index:], *present[:index], *earlier) if x.task != own.task
+        ]:
+            strangers[group] = others[0]
     return _for_failed_rows(rows, strangers)
+
+
+def newest_peers(rows: Sequence[Row], earlier: Sequence[Peer]) -> tuple[Peer, ...]:
+    """Those of a few distinct tasks, to remember."""
+    by_task: dict[str, Peer] = {}
+    for found in (*_peers(rows).values(), *earlier):
+        by_task.setdefault(found.task, found)
+    return tuple(by_task.values())[:_REMEMBERED]
 
 
 def skills(rows: Sequence[Row], config: Config) -> list[str]:

@@ -16,7 +16,7 @@ def main() -> None:
     logging.basicConfig(format="%(message)s")
     logging.getLogger("uniopsd").setLevel(request["log_level"])
     try:
-        setup = set_up(freeze(request["config"]), parse_hardware(request["hardware"]))
+        setup = set_up(freeze(request["config"], stored=True), parse_hardware(request["hardware"]))
         answer = account(setup, request["lengths"] and Lengths(*request["lengths"]))
     except UserError as error:
         answer = {"refusal": str(error)}

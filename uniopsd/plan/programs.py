@@ -14,6 +14,7 @@ from uniopsd.credit import assign_credit, initial_controller, make_rows
 from uniopsd.learn import optimiser, teachers
 from uniopsd.learn.losses import PolicyLoss, Targets
 from uniopsd.learn.methods import Method
+from uniopsd.learn.minibatches import optional_targets
 from uniopsd.learn.scores import score_pack
 from uniopsd.model.kv_cache import PACKED, abstract_cache, recall, store_prompts
 from uniopsd.model.packing import Pack, batch_layout
@@ -163,7 +164,8 @@ def _credit(shapes: Shapes) -> Program:
     config = shapes.config
     most = config.rollout.tasks * config.rollout.group_size * config.env.max_turns
     most += -most % shapes.spec.replicas
-    one = make_rows([0], [0], [0], [0], [[0]], shape=(1, shapes.limits.response))
+    more: Any = {x: [{"logprobs": [0], "states": (0, 1)}.get(x, 0)] for x in shapes.method.reads}
+    one = make_rows([0], [0], [0], [0], [[0]], shape=(1, shapes.limits.response), **more)
     rows = jax.tree.map(lambda x: shapes.lanes(most, *x.shape[1:], dtype=x.dtype), one)
     arguments = rows, initial_controller(), _INT, shapes.method.advantage, config.credit
     return Program("credit", assign_credit, arguments, shapes.state_after_rollout)
@@ -174,7 +176,8 @@ def _learning(shapes: Shapes) -> dict[str, Program]:
     loss = PolicyLoss(config.loss, method.auxiliary, method.policy_weight)
     trained, pack = shapes.state["weights"], shapes.pack(sum(shapes.limits[:2]))
     per_target = shapes.lanes(*pack.targets.shape, dtype=np.float32)
-    targets = Targets._make([per_target] * len(Targets._fields))
+    names = *Targets._fields[:4], *optional_targets(config.loss)
+    targets = Targets(**dict.fromkeys(names, per_target))
     gradient = spec, loss, trained, trained, shapes.base, pack, targets, _FLOAT, _FLOAT
     step = spec, config.optim, (trained,) * 3, trained, _FLOAT, _INT, _FLOAT
     resident = shapes.state_after_rollout | {"gradient": trained}

@@ -84,7 +84,10 @@ class Roofline:
         passes = 2 + self.spec.remat + (not self.spec.lora_rank)
         steps = math.ceil(self.rows / self.config.optim.minibatch_rows)
         adamw = steps * self.costs["adamw"].bytes_moved / self.chip.bandwidth
-        return self._arithmetic(passes * forward) + self._packs("gradient", self.row_tokens) + adamw
+        epoch = (
+            self._arithmetic(passes * forward) + self._packs("gradient", self.row_tokens) + adamw
+        )
+        return self.config.optim.epochs * epoch
 
     def seconds(self) -> dict[str, float]:
         return {"rollout": self.rollout(), "score": self.score(), "learn": self.learn()}

@@ -30,6 +30,7 @@ _SUMMARIES = {
     "score": Column("Mean score", 100),
 }
 _DIAGNOSTICS = {
+    "teacher/coverage": Column("Taught (%)", 100),
     "credit/correlation": Column("Correlation", digits=3),
     "credit/disagreement": Column("Disagreement (%)", 100),
     "credit/availability": Column("Availability (%)", 100),

@@ -137,7 +137,11 @@ class Environment:
             defaults |= {"action": response, "valid": True, "won": won}
         taken = ["tasks"] * (not self._has_tasks) + [x for x in defaults if x not in given]
         facts = {"reward": reward, "done": done, "seed": self._seed, "defaults": taken}
-        return self._with_choices(Step(prompt, **defaults | given | facts))
+        fields = defaults | given | facts
+        if self.config.state_keys:
+            key = self.optional("state_key")
+            fields["state_key"] = str(key()) if key else fields["anchor"]
+        return self._with_choices(Step(prompt, **fields))
 
     def _with_choices(self, step: Step) -> Step:
         if step.done or not self.constrain:

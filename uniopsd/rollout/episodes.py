@@ -38,6 +38,7 @@ def record_step(episode: Episode, step: Step) -> None:
     if episode.turns:
         turn = episode.turns[-1]
         turn.action, turn.valid, turn.reward = step.action, step.valid, step.reward
+        turn.states = [*turn.states, step.state_key] if step.state_key is not None else ()
     episode.won, episode.score, episode.reset_seed = step.won, step.score, step.seed
     episode.category = step.category or episode.category
     episode.skill_hint = step.skill_hint or episode.skill_hint
@@ -55,6 +56,7 @@ class _Asked(NamedTuple):
         ids, logprobs = np.array(request.tokens, np.int32), np.array(request.logprobs, np.float32)
         sampled = {"response": chat.response(ids), "response_ids": ids, "logprobs": logprobs}
         turn = Turn(anchor=self.step.anchor, **self.prompt._asdict(), **sampled)
+        turn.states = [self.step.state_key] if self.step.state_key is not None else ()
         if self.choices:
             turn.response = self.choices.responses[tuple(request.tokens)]
             turn.admissible = self.step.admissible

@@ -16,7 +16,7 @@ from uniopsd.isolation import import_isolated
 
 logger = logging.getLogger(__name__)
 
-_NEVER_PASSED = {"id", "options", "held_out", "win_threshold", "keep_history"}
+_NEVER_PASSED = {"id", "options", "held_out", "win_threshold", "keep_history", "state_keys"}
 _READ_BY_THE_TRAINER = {*_NEVER_PASSED, "train_split", "max_turns", "anchor_similarity"}
 
 

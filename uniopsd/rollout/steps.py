@@ -30,6 +30,7 @@ class Step:
     admissible: list[str] | None = None
     choices: list[str] | None = None  # the only responses that a constrained policy may give
     tools: list[Any] | None = None  # schemas, for the chat template
+    state_key: str | None = None  # with `env.state_keys`
     seed: int = 0  # of the episode's reset
     defaults: list[str] | None = None  # what the environment left to the trainer
 

@@ -13,15 +13,18 @@ from uniopsd.records import Episode
 
 
 @functools.lru_cache(2)
-def _shuffled(count: int, seed: int, epoch: int) -> np.ndarray:
+def _shuffled(count: int, *seeds: int) -> np.ndarray:
     # NumPy promises that RandomState's streams never change.
-    return np.random.RandomState([seed, epoch]).permutation(count)
+    return np.random.RandomState(seeds).permutation(count)
 
 
-def draw_tasks(tasks: Sequence[str], seed: int, start: int, count: int) -> list[str]:
+def draw_tasks(
+    tasks: Sequence[str], seed: int, start: int, count: int, stream: int = 0
+) -> list[str]:
     """A stretch of the endless stream in which each pass holds every task once."""
     places = (divmod(position, len(tasks)) for position in range(start, start + count))
-    return [tasks[_shuffled(len(tasks), seed, epoch)[index]] for epoch, index in places]
+    more = (stream,) if stream else ()
+    return [tasks[_shuffled(len(tasks), seed, epoch, *more)[index]] for epoch, index in places]
 
 
 def _reset_seed(*parts: int | str) -> int:
@@ -29,12 +32,16 @@ def _reset_seed(*parts: int | str) -> int:
     return int.from_bytes(hashlib.blake2b(json.dumps(parts).encode(), digest_size=4).digest()) >> 1
 
 
-def training_episodes(tasks: Sequence[str], config: Config, update: int) -> list[Episode]:
+def training_episodes(
+    tasks: Sequence[str], config: Config, update: int, retry: int = 0
+) -> list[Episode]:
+    """Each `retry` within an update draws from a stream of tasks of its own."""
     rollout, episodes = config.rollout, []
     drawn: collections.Counter[str] = collections.Counter()
-    for task in draw_tasks(tasks, config.seed, (update - 1) * rollout.tasks, rollout.tasks):
+    for task in draw_tasks(tasks, config.seed, (update - 1) * rollout.tasks, rollout.tasks, retry):
         drawn[task] += 1
         group = task if drawn[task] == 1 else f"{task} ({drawn[task]})"
+        group += f" (round {retry + 1})" * bool(retry)
         seed = _reset_seed(config.seed, update, group)
         episodes += [
             Episode(task, group, number, [config.seed, update], reset_seed=seed)

@@ -16,7 +16,7 @@ from uniopsd.errors import UserError
 from uniopsd.files import PathLike, user_path
 from uniopsd.model.spec import ModelSpec, frozen_copy, new_learner
 from uniopsd.progress import progress
-from uniopsd.records import Learner, State, Weights
+from uniopsd.records import Learner, Peer, State, Weights
 from uniopsd.store.arrays import ArrayStore, Damaged
 from uniopsd.store.run_folder import RunFolder, best_update
 
@@ -57,7 +57,7 @@ class Checkpoints:
                 "optimiser_steps": learner.steps,
                 "skipped_in_a_row": learner.skipped_in_a_row,
                 "controller": {"average": float(average), "rows": int(rows)},
-            }
+            } | ({"peers": state.peers} if state.peers else {})
             self.failed = True
             with progress("Saving"):
                 self.arrays.save(state.update, sets if state.update else start, counters)
@@ -86,7 +86,7 @@ class Checkpoints:
         """One step's weights and controller, without what only training needs."""
         base = self.arrays.restore(0, "base", spec) if spec.lora_rank else {}
         learner = Learner(self.arrays.restore(step, "weights", spec), {}, {}, 0)
-        return State(learner, {}, base, {}, self._controller(step), step)
+        return State(learner, {}, base, {}, *self._progress(step))
 
     def weight(self, step: int, spec: ModelSpec, name: str, base: bool = False) -> np.ndarray:
         """One trained weight, or one of LoRA's base."""
@@ -97,9 +97,14 @@ class Checkpoints:
     def _manifest(self, step: int) -> dict[str, Any]:
         return self.arrays.manifest(step)
 
-    def _controller(self, step: int) -> tuple[Any, Any]:
-        saved = self._manifest(step)["controller"]
-        return np.float32(saved["average"]), np.int32(saved["rows"])
+    def _progress(self, step: int) -> tuple[Any, int, tuple[Peer, ...]]:
+        """The last fields of a `State`."""
+        saved = self._manifest(step)
+        controller = (
+            np.float32(saved["controller"]["average"]),
+            np.int32(saved["controller"]["rows"]),
+        )
+        return controller, step, tuple(map(Peer._make, saved.get("peers", ())))
 
     def _restore(self, step: int, spec: ModelSpec, reference: Weights) -> State:
         base = reference if spec.lora_rank else {}
@@ -111,7 +116,7 @@ class Checkpoints:
         sets = [self.arrays.restore(step, name, spec) for name in _LEARNER_SETS]
         learner = Learner._make([*sets, manifest["optimiser_steps"], manifest["skipped_in_a_row"]])
         stale_teacher = _in_compute_type(spec, self.arrays.restore(step, "stale_teacher", spec))
-        return State(learner, reference, base, stale_teacher, self._controller(step), step)
+        return State(learner, reference, base, stale_teacher, *self._progress(step))
 
     def newest(self, spec: ModelSpec) -> State:
         """The newest checkpoint that is whole. Damaged ones are set aside, with a warning."""

@@ -1,6 +1,6 @@
 """Rows as JSON: as a run logs them, and as the `credit` command reads any trainer's."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -67,6 +67,7 @@ def logged_row(
         "response_ids": turn.response_ids.tolist(),
         "logprobs": scores.behaviour.tolist(),
         **_constraint_fields(turn),
+        **dict(zip(("state", "next_state"), turn.states, strict=False)),
     }
 
 
@@ -100,7 +101,60 @@ def _forced(record: Record, tokens: int) -> np.ndarray:
     return np.array(flags, bool)
 
 
-def credit_inputs(record: Record, spans: bool) -> dict[str, Any]:
+def _truth(record: Record, field: str) -> bool:
+    if record.data.get(field) not in (0, 1):
+        record.get(field, bool, "true or false")
+    return bool(record.data[field])
+
+
+def _turn(record: Record) -> int:
+    if not ((text := record.identifier("turn")).isdecimal() and len(text) < 10):
+        raise record.error(
+            "turn", f"must be a whole number that counts the episode's rows, not {text}"
+        )
+    return int(text)
+
+
+def _logprobs(record: Record) -> np.ndarray:
+    if len(values := record.numbers("logprobs")) != len(record.data["gaps"]):
+        raise record.error("logprobs", "must have one number for each gap")
+    return np.array(_bounded(record, "logprobs", values), np.float32)
+
+
+def _states(record: Record) -> tuple[str, str | None]:
+    """The next one is None where it has to come from the episode's next row."""
+    before = record.identifier("state" if "state" in record.data else "anchor")
+    given = [x for x in ("next_state", "next_anchor") if record.data.get(x) is not None]
+    return before, record.identifier(given[0]) if given else None
+
+
+_OPTIONAL: dict[str, Callable[[Record], Any]] = {
+    "turn": _turn,
+    "won": lambda record: _truth(record, "won"),
+    "valid": lambda record: _truth(record, "valid"),
+    "logprobs": _logprobs,
+    "states": _states,
+}
+
+
+def link_turns(records: Sequence[Record], rows: Sequence[dict[str, Any]]) -> None:
+    """Checks that one update's turns are distinct, and fills in the states that they lead to."""
+    episodes: dict[tuple[str, str], dict[int, Any]] = {}
+    for record, row in zip(records, rows, strict=True):
+        turns = episodes.setdefault((row["task"], row["episode"]), {})
+        if turns.setdefault(row["turn"], (record, row))[1] is not row:
+            raise record.error("turn", "repeats one of the same episode. Remove copies of rows")
+    for turns in episodes.values() if "states" in rows[0] else ():
+        later = None
+        for record, row in (turns[number] for number in sorted(turns, reverse=True)):
+            state, after = row["states"]
+            if after is None and later is None and not row["won"]:
+                problem = "is missing. A lost episode's last row needs the state that it ended in"
+                raise record.error("next_state", problem)
+            row["states"], later = (state, later if after is None else after), state
+
+
+def credit_inputs(record: Record, spans: bool, reads: Sequence[str] = ()) -> dict[str, Any]:
     """A row's entry in each argument of `make_rows`."""
     row: dict[str, Any] = {name: record.identifier(name) for name in ("task", "anchor")}
     for name in ("episode_return", "step_return"):
@@ -109,6 +163,8 @@ def credit_inputs(record: Record, spans: bool) -> dict[str, Any]:
         raise record.error("gaps", "is empty. Give one gap per response token, 0 if untaught")
     row["gaps"] = np.array(_bounded(record, "gaps", gaps), np.float32)
     row["forced"] = _forced(record, len(gaps))
+    if spans or "turn" in reads:
+        row["episode"] = record.identifier("episode")
     if spans:
-        row |= {"episode": record.identifier("episode"), "spans": _span(record, len(gaps))}
-    return row
+        row["spans"] = _span(record, len(gaps))
+    return row | {name: _OPTIONAL[name](record) for name in reads}

@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from uniopsd.credit import Credit, rules
+from uniopsd.credit import Credit
 from uniopsd.errors import UserError
-from uniopsd.learn import teachers
-from uniopsd.learn.methods import Method, find_method
+from uniopsd.learn.methods import find_method
 from uniopsd.learn.scores import Scorer
 from uniopsd.progress import progress
 from uniopsd.records import Episode, Row
@@ -55,23 +54,22 @@ class Position(NamedTuple):
         return cls(episode.task, episode.reset_seed, opening, episode.turns[index].prompt)
 
 
-def _credit(
-    agent: Agent, rows: Sequence[Row], teacher: teachers.TeacherContext
-) -> tuple[Credit, list[bool]]:
+def _credit(agent: Agent, rows: Sequence[Row], name: str) -> tuple[Credit, list[bool]]:
     """What the next UniOPSD update would make of the rows, and which of them it teaches."""
     policy, state = agent.policy, agent.state
     scorer = Scorer(policy.spec, policy.layout, policy.config.rollout.temperature)
-    taught = policy.chat.taught(rows, teacher(rows, policy.config))
+    method = find_method(name)
+    taught = policy.chat.taught(rows, method.prefixes(rows, policy.config, state.peers))
     scores = scorer.scores(state, rows, taught, reference=False)
-    credit, _ = weigh(policy, Method(teacher, rules.uniopsd), state, rows, scores)
+    credit, _ = weigh(policy, method, state, rows, scores)
     return credit, [bool(x.gaps.any()) for x in scores]
 
 
 def credited_rows(agent: Agent, episodes: Sequence[Episode]) -> list[Credited]:
     """One batch of groups, with each row's four signals."""
     rows = rows_of(episodes, agent.policy.config)
-    peer, taught = _credit(agent, rows, teachers.peer)
-    placebo, _ = _credit(agent, rows, teachers.placebo)
+    peer, taught = _credit(agent, rows, "uniopsd")
+    placebo, _ = _credit(agent, rows, "placebo")
     signals = {
         "outcome": peer.outcome_credit,
         "hindsight": peer.hindsight_credit,

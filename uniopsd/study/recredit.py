@@ -13,7 +13,7 @@ from uniopsd.credit import assign_credit, initial_controller, make_rows
 from uniopsd.errors import UserError
 from uniopsd.files import Record, read_records, user_path
 from uniopsd.learn.methods import find_method
-from uniopsd.store.rows import credit_fields, credit_inputs, update_of
+from uniopsd.store.rows import credit_fields, credit_inputs, link_turns, update_of
 from uniopsd.store.run_folder import RunFolder
 
 logger = logging.getLogger(__name__)
@@ -37,9 +37,11 @@ def credit_rows(records: Sequence[Record], config: Config) -> list[dict[str, Any
     method, updates, rows = find_method(config.method), collections.defaultdict(list), []
     for index, record in enumerate(records):
         updates[update_of(record)].append(index)
-        rows.append(credit_inputs(record, method.shapes_spans))
+        rows.append(credit_inputs(record, method.shapes_spans, method.reads))
     shape, controller, fields = _shape(updates.values(), rows), initial_controller(), {}
     for update, indices in sorted(updates.items()):
+        if "turn" in method.reads:
+            link_turns([records[i] for i in indices], [rows[i] for i in indices])
         columns = {name: [rows[index][name] for index in indices] for name in rows[0]}
         inputs = make_rows(**columns, shape=shape), controller, np.int32(update)
         credit, controller = jax.device_get(assign_credit(*inputs, method.advantage, config.credit))

@@ -25,7 +25,7 @@ class Demonstration(NamedTuple):
     response: str
 
 
-class _Played(NamedTuple):
+class Played(NamedTuple):
     steps: list[Step]
     responses: list[str]
 
@@ -40,8 +40,10 @@ class _Played(NamedTuple):
             yield Demonstration(prefix, step, response)
 
 
-def _play(environment: Environment, task: str, seed: int, expert: Callable[[], str]) -> _Played:
-    played = _Played([environment.reset(task, seed)], [])
+def expert_episode(
+    environment: Environment, task: str, seed: int, expert: Callable[[], str]
+) -> Played:
+    played = Played([environment.reset(task, seed)], [])
     while not played.steps[-1].done:
         played.responses.append(expert())
         played.steps.append(environment.step(played.responses[-1]))
@@ -58,14 +60,16 @@ def from_expert(config: Config, environment: Environment) -> list[Demonstration]
     for task in tracked(
         "Demonstrating", draw_tasks(tasks, config.seed, 0, config.imitate.episodes)
     ):
-        first = _play(environment, task, seed := random.randint(2**31), expert)
+        first = expert_episode(environment, task, seed := random.randint(2**31), expert)
         shown += first.shown([])
         if (actions := first.actions) and random.rand() < config.imitate.hindsight_share:
             other = random.randint(2**31)
             # Another seed varies the demonstrator. Where it changes the world, hindsight would lie.
             same = replay(environment, Script(task, first.responses, "", other))
             keeps = [x.prompt for x in same] == [x.prompt for x in first.steps]
-            again = _play(environment, task, other if keeps else seed, lambda: informed(actions))
+            again = expert_episode(
+                environment, task, other if keeps else seed, lambda: informed(actions)
+            )
             shown += again.shown(actions)
     return shown
 
@@ -79,7 +83,7 @@ def from_file(config: Config, environment: Environment, path: str) -> list[Demon
         logger.warning("%d episodes play held-out tasks, and are not imitated.", left_out)
     shown: list[Demonstration] = []
     for script in (script for script in scripts if script.task not in held_out):
-        played = _Played(replay(environment, script), script.responses)
+        played = Played(replay(environment, script), script.responses)
         shown += played.shown([])
         if played.actions and random.rand() < config.imitate.hindsight_share:
             shown += played.shown(played.actions)

@@ -17,12 +17,12 @@ from uniopsd.config import Config, freeze
 from uniopsd.errors import UserError
 from uniopsd.files import PathLike
 from uniopsd.learn.losses import imitation_loss
-from uniopsd.learn.optimiser import Example, apply_gradient, mean_gradient
+from uniopsd.learn.optimiser import apply_gradient, mean_gradient
 from uniopsd.model.hub.scratch import describe_new_model
 from uniopsd.model.hub.weights import merged, save_weights
 from uniopsd.model.spec import new_learner, new_weights
 from uniopsd.progress import progress
-from uniopsd.records import Weights
+from uniopsd.records import Example, Weights
 from uniopsd.rollout.chat import Chat
 from uniopsd.rollout.constraint import choices_among
 from uniopsd.rollout.conversation import fitted

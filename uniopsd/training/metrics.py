@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from uniopsd.config import Config
+from uniopsd.learn import teachers
 from uniopsd.learn.methods import Method
-from uniopsd.learn.optimiser import learning_rate
+from uniopsd.learn.minibatches import learning_rate
 from uniopsd.learn.skills import load_bank
 from uniopsd.records import Episode
 from uniopsd.rollout.policy import Policy
@@ -63,6 +64,8 @@ def _teacher(results: Results, config: Config, method: Method) -> Metrics:
         "coverage": len(gaps) / len(results.rows),
         "prefixes_cut": sum(x.prefix_cut for x in results.scores),
     }
+    if method.remembers_peers:
+        metrics["peer_coverage"] = fmean(map(bool, teachers.peer(results.rows, config)))
     if any(map(len, gaps)):
         metrics["mean_gap"] = float(np.concatenate(gaps).mean())
     if method.uses_skills:

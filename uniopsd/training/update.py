@@ -2,20 +2,23 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from uniopsd.credit import Controller, Credit, assign_credit, make_rows
-from uniopsd.learn.losses import PolicyLoss, Targets
+from uniopsd.learn.losses import PolicyLoss
 from uniopsd.learn.methods import Method
-from uniopsd.learn.optimiser import Example, optimise
+from uniopsd.learn.minibatches import loss_settings, minibatches
+from uniopsd.learn.optimiser import optimise
 from uniopsd.learn.scores import Scorer
+from uniopsd.learn.teachers import newest_peers
 from uniopsd.model.sharding import fetch, put
 from uniopsd.model.spec import frozen_copy
 from uniopsd.records import Episode, Learner, Row, Scores, State
 from uniopsd.rollout.episodes import rows_of
 from uniopsd.rollout.policy import Policy
+from uniopsd.rollout.resampling import with_signal
 from uniopsd.rollout.tasks import training_episodes
 from uniopsd.timing import phase
 from uniopsd.training.player import Player
@@ -26,7 +29,7 @@ Steps = list[dict[str, float]]  # each optimiser step's loss terms and gradient 
 class Results(NamedTuple):
     """What an update saw and did, for its metrics and its logged rows."""
 
-    episodes: list[Episode]
+    episodes: list[Episode]  # all that were played, also those that resampling replaced
     rows: list[Row]
     scores: list[Scores]
     credit: Credit
@@ -40,7 +43,7 @@ def update(
     policy, config = player.policy, player.policy.config
 
     # 1. Sample groups of episodes from the frozen policy. Record returns and anchors.
-    episodes = sample(player, method, state, tasks)
+    played, episodes = sample(player, method, state, tasks)
     rows = rows_of(episodes, config)
 
     # 2. Show failed episodes a successful peer, and score the same tokens under that prefix.
@@ -53,20 +56,24 @@ def update(
     # 8. Optimise the clipped surrogate, with the scores and the advantages held fixed.
     learner, steps = learn(policy, method, state, rows, scores, credit)
 
+    peers = newest_peers(rows, state.peers) if method.remembers_peers else ()
     state = dataclasses.replace(
-        state, learner=learner, controller=controller, update=state.update + 1
+        state, learner=learner, controller=controller, update=state.update + 1, peers=peers
     )
-    return state, Results(episodes, rows, scores, credit, steps)
+    return state, Results(played, rows, scores, credit, steps)
 
 
 @phase("rollout")
-def sample(player: Player, method: Method, state: State, tasks: Sequence[str]) -> list[Episode]:
-    config = player.policy.config
-    orders, temperature = (
-        training_episodes(tasks, config, state.update + 1),
-        config.rollout.temperature,
-    )
-    return player.play(state.policy_weights, orders, temperature, method.student_skills)
+def sample(
+    player: Player, method: Method, state: State, tasks: Sequence[str]
+) -> tuple[list[Episode], list[Episode]]:
+    config, weights = player.policy.config, state.policy_weights
+
+    def play(retry: int) -> list[Episode]:
+        orders = training_episodes(tasks, config, state.update + 1, retry)
+        return player.play(weights, orders, config.rollout.temperature, method.student_skills)
+
+    return with_signal(play, config.rollout.rounds)
 
 
 def with_teacher(policy: Policy, method: Method, state: State) -> State:
@@ -80,8 +87,10 @@ def with_teacher(policy: Policy, method: Method, state: State) -> State:
 def score(
     policy: Policy, method: Method, state: State, rows: Sequence[Row], scorer: Scorer
 ) -> list[Scores]:
-    taught = policy.chat.taught(rows, method.teacher(rows, policy.config))
-    return scorer.scores(state, rows, taught, reference=policy.config.loss.kl > 0)
+    taught = policy.chat.taught(rows, method.prefixes(rows, policy.config, state.peers))
+    loss = policy.config.loss
+    rescore = loss.ratio == "row" or loss.importance_cap > 0  # These feel the sampler's rounding.
+    return scorer.scores(state, rows, taught, loss.kl > 0, rescore)
 
 
 def span_of(policy: Policy, method: Method, row: Row) -> tuple[int, int]:
@@ -96,6 +105,13 @@ def weigh(
     """Rows are padded to the most that an update can have, so one shape serves the run."""
     config, spec = policy.config, policy.spec
     most = config.rollout.tasks * config.rollout.group_size * config.env.max_turns
+    optional: dict[str, Any] = {
+        "turn": [row.index for row in rows],
+        "won": [row.episode.won for row in rows],
+        "valid": [row.turn.valid for row in rows],
+        "logprobs": [x.behaviour for x in scores],
+        "states": [row.states for row in rows],
+    }
     padded = make_rows(
         task=[row.episode.group for row in rows],
         anchor=[row.anchor for row in rows],
@@ -106,6 +122,7 @@ def weigh(
         spans=[span_of(policy, method, row) for row in rows],
         shape=(most + -most % spec.replicas, policy.chat.limits.response),
         forced=[row.turn.forced for row in rows],
+        **{name: optional[name] for name in method.reads},
     )
     inputs = put(padded, spec.mesh), Controller(*state.controller), np.int32(state.update + 1)
     return fetch(assign_credit(*inputs, method.advantage, config.credit), spec.mesh)
@@ -120,12 +137,9 @@ def learn(
     scores: Sequence[Scores],
     credit: Credit,
 ) -> tuple[Learner, Steps]:
-    examples = []
-    for row, x, advantages in zip(rows, scores, credit.advantages, strict=False):
-        fixed = advantages[: len(x.gaps)], x.behaviour, x.reference, x.behaviour + x.gaps
-        turn = row.turn
-        examples.append(
-            Example(turn.prompt_ids, turn.response_ids, Targets._make(fixed), turn.allowed)
-        )
-    loss = PolicyLoss(policy.config.loss, method.auxiliary, method.policy_weight)
-    return optimise(policy.spec, policy.layout, policy.config, loss, state, examples)
+    config = policy.config
+    batches = minibatches(rows, scores, credit.advantages, config, policy.chat.limits.response)
+    loss = PolicyLoss(
+        loss_settings(config, state.update + 1), method.auxiliary, method.policy_weight
+    )
+    return optimise(policy.spec, policy.layout, config, loss, state, batches)

@@ -196,3 +196,18 @@ def test_a_blind_expert_searches_at_random_unless_it_has_read_hindsight(start, k
         first.add(env.expert_response())
         assert env.informed_response(SOLUTION) == SOLUTION[0]
     assert len(first) > 3 and first <= set(info["admissible"])
+
+
+def test_state_keys_follow_the_engine_and_not_the_observation(start):
+    env, *_ = start()
+
+    def after(*commands):
+        act(env, *commands)
+        return env.state_key()
+
+    entrance, there = env.state_key(), after(SOLUTION[0])
+    assert after("dance") == after("look") == there != entrance
+    holding = after(SOLUTION[1])
+    assert holding != there == after("move kettle 1 to stoveburner 2")
+    dirty = after(*SOLUTION[1:3])
+    assert len({holding, dirty, after(SOLUTION[3])}) == 3

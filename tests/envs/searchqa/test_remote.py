@@ -1,4 +1,6 @@
 import json
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -140,3 +142,23 @@ def test_an_empty_result_is_no_fault():
 def test_a_malformed_url_is_refused_before_any_request(url):
     with pytest.raises(UserError, match="Give a URL like"):
         ServerRetriever(url, "auto")
+
+
+class Slow(Retrieve):
+    def do_POST(self):
+        self.server.inside.append(self)
+        time.sleep(0.1)
+        self.server.crowds.append(len(self.server.inside))
+        self.server.inside.remove(self)
+        super().do_POST()
+
+
+@pytest.mark.parametrize("concurrent", [False, True])
+def test_search_r1s_server_gets_one_batch_at_a_time_from_all_clients(concurrent):
+    def search(_):
+        return ServerRetriever(server.url, "search-r1", concurrent).search(["q"] * 300, 1)
+
+    state = {"form": "search-r1", "faults": [], "asked": [], "inside": [], "crowds": []}
+    with serve(Slow, **state) as server, ThreadPoolExecutor(2) as clients:
+        assert list(clients.map(search, range(2))) == [[["q 0"]] * 300] * 2
+    assert (max(server.crowds) > 1) == concurrent

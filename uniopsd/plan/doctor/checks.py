@@ -11,12 +11,12 @@ from uniopsd.cluster import hosts
 from uniopsd.cluster.kernel_choice import TOLERANCE, kernel_errors
 from uniopsd.config import Config, freeze
 from uniopsd.learn.losses import imitation_loss
-from uniopsd.learn.optimiser import Example, mean_gradient
+from uniopsd.learn.optimiser import mean_gradient
 from uniopsd.learn.scores import Scorer
 from uniopsd.model.hub.source import model_folder
 from uniopsd.model.sharding import fetch, one_device, weight_sharding
 from uniopsd.model.spec import ModelSpec, new_weights
-from uniopsd.records import Ids, Weights
+from uniopsd.records import Example, Ids, Weights
 from uniopsd.rollout.policy import Policy, open_policy
 from uniopsd.rollout.request import Request
 from uniopsd.rollout.sampler import complete, new_sampler
