@@ -91,8 +91,8 @@ gymnasium.register("Replay-v0", ReplayEnv)
 class FoldedChat(Chat):
     """Qwen's tokens, with their ids folded into the small vocabulary."""
 
-    def _encode(self, text: str) -> Ids:
-        return super()._encode(text) % MODEL["vocab_size"]
+    def joined(self, *parts: Any) -> Ids:
+        return super().joined(*parts) % MODEL["vocab_size"]
 
 
 @functools.cache
