@@ -67,13 +67,13 @@ def test_an_unruly_environment_trains_alike_with_and_without_workers(tmp_path, m
 
 def test_a_plain_environment_takes_the_defaults_and_the_run_says_so_once(tmp_path, caplog):
     caplog.set_level("INFO", "uniopsd")
-    train(small_config(**plain(), env__win_threshold=1.5, eval__every=2), tmp_path)
+    train(small_config(**plain(), env__win_threshold=0.5, eval__every=2), tmp_path)
     (said,) = [x for x in caplog.messages if "takes these defaults" in x]
-    assert all(x in said for x in ("seeds", "anchor", "action", "valid", "win_threshold=1.5"))
+    assert all(x in said for x in ("seeds", "anchor", "action", "valid", "win_threshold=0.5"))
     rows = read_lines(tmp_path / "rows/000001.jsonl")
     for row in rows:
         assert row["seed"] == int(row["task"]) >= 1000 and row["valid"]
-        assert (row["action"], row["won"]) == (row["response"], row["episode_return"] > 1.5)
+        assert (row["action"], row["won"]) == (row["response"], row["episode_return"] > 0.5)
     assert {x["won"] for x in rows} == {True, False}
     assert max(map(int, read_lines(tmp_path / "outcomes/000002-test.json")[0]["won"])) < 1000
 

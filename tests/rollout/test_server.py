@@ -8,20 +8,20 @@ from pathlib import Path
 
 import pytest
 
+from tests import models
 from tests.runs import printed, read_lines, small_flags
 from tests.servers import Handler, program, serve
+from tests.tokenizers_made import byte_tokenizer
 from uniopsd.cli import main
-from uniopsd.model.hub.source import model_folder
 from uniopsd.rollout import server
 
 KEY = "sk-not-a-real-key"
 
 
 def test_a_real_server_plays_the_episodes_that_we_do(tmp_path, capsys):
-    model, flags = (
-        model_folder("builtin:household", True),
-        small_flags(eval__temperature=0, eval__episodes=6),
-    )
+    models.random_model("llama", vocab_size=259).save_pretrained(model := tmp_path / "model")
+    byte_tokenizer().save_pretrained(model)
+    flags = small_flags(model__name=model, eval__temperature=0, eval__episodes=6, env__max_turns=2)
     command = (
         Path(sys.executable).with_name("transformers"),
         "serve",
@@ -32,11 +32,11 @@ def test_a_real_server_plays_the_episodes_that_we_do(tmp_path, capsys):
     with program(*command, "--device=cpu", env=os.environ | {"HF_HUB_OFFLINE": "1"}) as running:
         remote = f"--server={running.url}", f"--server-model={model}"
         printed(capsys, "evaluate", *flags, *remote, f"--out={tmp_path}/theirs")
-    (ours,) = printed(capsys, "evaluate", *flags, f"--out={tmp_path}/ours")
+    printed(capsys, "evaluate", *flags, f"--out={tmp_path}/ours")
     assert read_lines(tmp_path / "theirs/episodes.jsonl") == read_lines(
         tmp_path / "ours/episodes.jsonl"
     )
-    assert ours["success"] > 0
+    assert len({x["responses"][0] for x in read_lines(tmp_path / "ours/episodes.jsonl")}) > 1
 
 
 class Chat(Handler):

@@ -52,13 +52,18 @@ def qwen():
     return Chat(load_tokenizer(shared("qwen2.5/tokenizer")), (151645,), Limits(999, 99, 999))
 
 
+@pytest.fixture(scope="module")
+def splitting():
+    return load_tokenizer(shared("qwen2.5/tokenizer"))
+
+
 PIECES = "<|im_end|>", "<|im_start|>", "<|endoftext|>", "<|im_", "end|>", "\n", " é", "a"
 
 
 @given(*[st.lists(st.sampled_from(PIECES), max_size=6).map("".join)] * 2)
-def test_text_stays_text(qwen, prompt, prefix):
+def test_text_stays_text(qwen, splitting, prompt, prefix):
     def literal(text):
-        return qwen.tokenizer.encode(text, split_special_tokens=True)
+        return splitting.encode(text, split_special_tokens=True)
 
     opening, closing = 151644, 151645
     system = "system\nYou are Qwen, created by Alibaba Cloud. You are a helpful assistant."

@@ -137,7 +137,7 @@ def test_an_export_chats_and_samples_in_transformers_as_in_its_run(tmp_path, cap
     assert config["rope_theta"] == config["rope_parameters"]["rope_theta"] == 5e5
     assert (sampling["repetition_penalty"], sampling["suppress_tokens"]) == (
         1,
-        [259, 260, 261, 262, 263],
+        [*range(len(tokenizer), 264)],
     )
     assert {x.stat().st_mode for x in out.iterdir()} == {
         (tmp_path / "run/config.json").stat().st_mode

@@ -54,6 +54,6 @@ def test_states_off_the_path_are_not_on_it_and_state_keys_tell_them_apart():
         environment.reset(task),
         *(environment.step(environment.response_for(x)) for x in on.peer),
     ]
-    assert on.step.admissible[on.right] == on.peer[steps.index(on.step)]
+    assert on.step.admissible[on.right] == on.peer[[x.prompt for x in steps].index(on.step.prompt)]
     assert off.step.prompt not in [x.prompt for x in steps]
     assert len({x.state_key for x in steps}) == len(steps)

@@ -18,8 +18,10 @@ _TINY = 1e-8  # ADRS's stability constant
 
 
 def _given(rows: Rows, *names: str) -> Any:
-    if missing := [name for name in names if getattr(rows, name) is None]:
-        raise ValueError(f"This rule reads Rows.{missing[0]}. See the arguments of make_rows.")
+    if missing := [name for name in names if getattr(rows, name, None) is None]:
+        raise ValueError(
+            f"This rule reads the rows' `{missing[0]}`. See the arguments of make_rows."
+        )
     return [getattr(rows, name) for name in names]
 
 

@@ -1,5 +1,6 @@
 """One update's rows as padded arrays and segment ids."""
 
+import collections
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -20,17 +21,26 @@ class Rows(NamedTuple):
     gaps: PerToken  # δ_{k,t}
     tokens: Bool[Array, "row token"]  # those that count: no padding, and no forced ones
     span: Bool[Array, "row token"]  # the tokens that StepOPSD shapes
-    # What only some rules read. It is None unless `make_rows` was given it.
-    previous: Groups | None = None  # the row of the episode's turn before, or -1
-    won: RowSet | None = None  # the episode's outcome
-    valid: RowSet | None = None
-    teacher: PerToken | None = None  # the teacher's log-probabilities
-    state: Groups | None = None  # distinct between tasks, and below twice the number of rows
-    next_state: Groups | None = None  # in the same numbering
 
     @property
     def real(self) -> RowSet:
         return self.tokens.any(-1)
+
+
+_DETAILS = (
+    "previous",  # the row of the episode's turn before, or -1
+    "won",  # the episode's outcome
+    "valid",
+    "teacher",  # the teacher's log-probability of each token
+    "state",  # distinct between tasks, and below twice the number of rows
+    "next_state",  # in the same numbering
+)
+
+
+class DetailedRows(collections.namedtuple("_", Rows._fields + _DETAILS, defaults=[None] * 6)):  # type: ignore[misc]
+    """`Rows`, and what only some rules read. A detail is None unless `make_rows` was given it."""
+
+    real = Rows.real
 
 
 def _segment_ids(keys: Iterable[Hashable]) -> list[int]:
@@ -65,7 +75,8 @@ def make_rows(
 
     Without `episode` each row is its own, and without `spans` a row's span is all its tokens.
     `forced` marks the tokens that a constraint left no choice in, which enter no mean.
-    `states` are those before and after each row.
+    `states` are those before and after each row. With any argument from `turn` on, the result
+    is a `DetailedRows`.
     """
     count, lengths = len(task), [len(row) for row in gaps]
     optional = episode, spans, forced, turn, won, valid, logprobs, states
@@ -115,4 +126,5 @@ def make_rows(
         more |= {"state": column(nodes[::2], np.int32), "next_state": column(nodes[1::2], np.int32)}
     arrays: list[Any] = [column(ids, np.int32) for ids in groups]
     arrays += [column(returns, np.float32) for returns in (episode_return, step_return)]
-    return Rows(*arrays, padded, tokens, span, **more)
+    kind: Any = DetailedRows if more else Rows
+    return kind(*arrays, padded, tokens, span, **more)

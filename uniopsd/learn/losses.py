@@ -18,7 +18,12 @@ class Targets(NamedTuple):
     behaviour: Array
     reference: Array
     teacher: Array
-    # None unless a setting needs them. See `minibatches`.
+
+
+class Weighted(NamedTuple):
+    """Targets, and what only some settings need for each token. See `minibatches`."""
+
+    targets: Targets
     policy_weight: Array | None = None  # of the surrogate
     weight: Array | None = None  # of all terms
     row: Array | None = None  # tells a lane's rows apart, whose tokens lie side by side
@@ -77,16 +82,17 @@ class PolicyLoss:
     auxiliary: AuxiliaryLoss | None = None
     policy_weight: float = 1.0
 
-    def __call__(self, logprobs: Array, entropy: Array, targets: Targets) -> dict[str, Array]:
-        config, drift = self.config, logprobs - targets.behaviour
-        ratio = (
-            jnp.exp(jnp.minimum(drift, 20))
-            if targets.row is None
-            else _row_ratio(drift, targets.row)
+    def __call__(
+        self, logprobs: Array, entropy: Array, targets: Targets | Weighted
+    ) -> dict[str, Array]:
+        targets, policy_weight, weight, row = (
+            targets if isinstance(targets, Weighted) else Weighted(targets)
         )
+        config, drift = self.config, logprobs - targets.behaviour
+        ratio = jnp.exp(jnp.minimum(drift, 20)) if row is None else _row_ratio(drift, row)
         surrogate = clipped_surrogate(ratio, targets.advantages, config)
         terms = {"clip_fraction": surrogate < ratio * targets.advantages, "behaviour_kl": -drift}
-        surrogate *= 1 if targets.policy_weight is None else targets.policy_weight
+        surrogate *= 1 if policy_weight is None else policy_weight
         terms |= {"policy": -surrogate, "entropy": entropy}
         total = -self.policy_weight * surrogate - config.entropy * entropy
         if config.kl:
@@ -95,7 +101,7 @@ class PolicyLoss:
         if self.auxiliary:
             terms["auxiliary"] = self.auxiliary(logprobs, targets, config)
             total += terms["auxiliary"]
-        return terms | {"total": total if targets.weight is None else total * targets.weight}
+        return terms | {"total": total if weight is None else total * weight}
 
 
 def imitation_loss(logprobs: Array, entropy: Array, targets: tuple[()]) -> dict[str, Array]:

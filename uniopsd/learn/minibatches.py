@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from uniopsd.config import Config, LossConfig, OptimConfig
-from uniopsd.learn.losses import Targets
+from uniopsd.learn.losses import Targets, Weighted
 from uniopsd.records import Example, Row, Scores
 
 
@@ -48,7 +48,9 @@ def _weighted(
             weight *= np.minimum(np.exp(np.clip(x.behaviour - turn.logprobs, -20, 20)), cap)
         more = {"policy_weight": weight, "weight": ones * typical / limit, "row": ones * number}
         fixed = advantages[: len(ones)], x.behaviour, x.reference, x.behaviour + x.gaps
-        targets = Targets(*fixed, **{name: more[name] for name in optional_targets(config)})
+        targets = Weighted(
+            Targets(*fixed), **{name: more[name] for name in optional_targets(config)}
+        )
         examples.append(Example(turn.prompt_ids, turn.response_ids, targets, turn.allowed))
     return examples
 

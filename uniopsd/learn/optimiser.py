@@ -69,7 +69,7 @@ def mean_gradient(
     """The gradient of the mean loss over all free response tokens, however they are packed."""
     prompts, responses, targets, allowed = zip(*examples, strict=True)
     scalars = np.float32(temperature), np.float32(sum(x.free_tokens for x in examples))
-    terms, by_field = Counter[str](), [x for x in zip(*targets, strict=True) if x[0] is not None]
+    terms, by_field = Counter[str](), [*zip(*map(jax.tree.leaves, targets), strict=True)]
 
     def add(gradient: Weights, batch: Batch) -> tuple[Weights, dict[str, Array]]:
         columns = [batch.spread(column) for column in by_field]

@@ -12,7 +12,7 @@ from jax.sharding import NamedSharding
 from uniopsd.config import Config
 from uniopsd.credit import assign_credit, initial_controller, make_rows
 from uniopsd.learn import optimiser, teachers
-from uniopsd.learn.losses import PolicyLoss, Targets
+from uniopsd.learn.losses import PolicyLoss, Targets, Weighted
 from uniopsd.learn.methods import Method
 from uniopsd.learn.minibatches import optional_targets
 from uniopsd.learn.scores import score_pack
@@ -176,8 +176,8 @@ def _learning(shapes: Shapes) -> dict[str, Program]:
     loss = PolicyLoss(config.loss, method.auxiliary, method.policy_weight)
     trained, pack = shapes.state["weights"], shapes.pack(sum(shapes.limits[:2]))
     per_target = shapes.lanes(*pack.targets.shape, dtype=np.float32)
-    names = *Targets._fields[:4], *optional_targets(config.loss)
-    targets = Targets(**dict.fromkeys(names, per_target))
+    more: Any = dict.fromkeys(optional_targets(config.loss), per_target)
+    targets = Weighted(Targets._make([per_target] * len(Targets._fields)), **more)
     gradient = spec, loss, trained, trained, shapes.base, pack, targets, _FLOAT, _FLOAT
     step = spec, config.optim, (trained,) * 3, trained, _FLOAT, _INT, _FLOAT
     resident = shapes.state_after_rollout | {"gradient": trained}

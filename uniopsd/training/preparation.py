@@ -1,11 +1,14 @@
 """The `prepare` command: fetches all that a run would need the network for."""
 
 import contextlib
+import logging
 from typing import Any
 
 from uniopsd.config import Config
 from uniopsd.errors import NothingToEvaluate, UserError
 from uniopsd.rollout.environment import open_environment
+
+logger = logging.getLogger(__name__)
 
 
 def _fetch_model(config: Config) -> dict[str, Any]:
@@ -20,13 +23,17 @@ def _fetch_model(config: Config) -> dict[str, Any]:
 
 def prepare(config: Config, with_model: bool) -> dict[str, Any]:
     environment = open_environment(config)
-    summary, counts = environment.facts("prepare"), {}
+    summary, counts = dict(environment.facts("prepare")), {}
     for split in (config.env.train_split, config.eval.split):
         with contextlib.suppress(NothingToEvaluate):
             counts[split] = len(environment.tasks(split))
-    built = config.imitate.scratch_layers  # `imitate` makes such a model.
+    summary["tasks"], scratch = counts, config.imitate.scratch_layers
+    if not with_model or (scratch and config.imitate.first):
+        return summary
     try:
-        model = {"model": _fetch_model(config)} if with_model and not built else {}
+        return summary | {"model": _fetch_model(config)}
     except UserError as error:
-        raise UserError(f"{error} The data is ready, and --data-only stops there.") from None
-    return summary | {"tasks": counts} | model
+        if not scratch:
+            raise UserError(f"{error} The data is ready, and --data-only stops there.") from None
+        logger.warning("%s Or build it with `uniopsd imitate`.", error)
+        return summary

@@ -38,4 +38,4 @@ def test_the_reported_recall_is_against_faisss_exact_search(tmp_path, monkeypatc
     pairs = zip(few.search(texts[:500], 3), best, strict=True)
     recall = np.mean([len({*x} & {*y}) / 3 for x, y in pairs])
     assert recall < 0.8 and few.describe()["recall"] == pytest.approx(recall, abs=0.05)
-    assert "reads all 0.000192 GB" in caplog.messages[0] and "of the exact top 3" in caplog.text
+    assert "reads all 0.000192 GB" in caplog.text and "of the exact top 3" in caplog.text
