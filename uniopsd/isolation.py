@@ -39,9 +39,10 @@ class Sandbox:
         self._generators: Any = random.Random(0).getstate(), np.random.MT19937(0)
 
     def _swap(self) -> None:
-        others = random.getstate(), np.random.get_bit_generator()
+        numpy: Any = np.random  # Its stubs lack these two functions.
+        others = random.getstate(), numpy.get_bit_generator()
         random.setstate(self._generators[0])
-        np.random.set_bit_generator(self._generators[1])
+        numpy.set_bit_generator(self._generators[1])
         self._generators, folder = others, self.folder
         with contextlib.suppress(OSError):  # The environment may have removed its folder.
             self.folder = os.getcwd()

@@ -65,7 +65,11 @@ class OpenEnv(TextEnv):
 
         try:
             if not self._socket:
-                options = {"open_timeout": self._timeout, "max_size": None, "ping_interval": None}
+                options: Any = {
+                    "open_timeout": self._timeout,
+                    "max_size": None,
+                    "ping_interval": None,
+                }
                 self._socket = self._session.enter_context(self._connect(self._url, **options))
             with contextlib.suppress(ConnectionClosed):  # A full server says so, and hangs up.
                 self._socket.send(json.dumps(message))

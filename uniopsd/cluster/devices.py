@@ -32,7 +32,7 @@ def _show_compilation() -> None:
 
 def keep_float32_true(config: Config, platform: str) -> None:
     """By default a GPU multiplies float32 with 10 bits of mantissa, and a TPU with 7."""
-    chosen = jax.config.jax_default_matmul_precision
+    chosen = jax.config.values["jax_default_matmul_precision"]
     if config.model.dtype == "float32" and platform != "cpu" and not chosen:
         jax.config.update("jax_default_matmul_precision", "highest")
 
@@ -41,7 +41,7 @@ def keep_compiled_programs(platform: str, processes: int) -> None:
     """GPU hosts tune kernels together, so one that has a program cached would hang the rest."""
     if platform == "gpu" and processes > 1:
         jax.config.update("jax_enable_compilation_cache", False)
-    elif not jax.config.jax_compilation_cache_dir:
+    elif not jax.config.values["jax_compilation_cache_dir"]:
         jax.config.update("jax_compilation_cache_dir", str(cache_dir() / "compiled"))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 

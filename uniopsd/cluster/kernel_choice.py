@@ -49,9 +49,9 @@ def choose_kernel(asked: str, platform: str, dtype: str, head_dim: int) -> str:
 def _forest() -> Batch:
     """Two lanes of prefix trees, whose rows start and end inside a kernel's blocks."""
     random = np.random.RandomState(0)
-    stem, own = random.randint(99, size=150), functools.partial(random.randint, 99, None)
-    prompts = [np.r_[stem[:shared], own(60)] for shared in (150, 140, 10, 0, 0, 0)]
-    responses = [own(length) for length in (10, 1, 30, 9, 20, 5)]
+    stem = random.randint(99, size=150)
+    prompts = [np.r_[stem[:n], random.randint(99, size=60)] for n in (150, 140, 10, 0, 0, 0)]
+    responses = [random.randint(99, size=length) for length in (10, 1, 30, 9, 20, 5)]
     return next(pack_rows(prompts, responses, Layout(2 * _LANE, _LANE, 1, _LANE, fused=True), 1))
 
 

@@ -13,7 +13,7 @@ from uniopsd.errors import UserError
 
 def installed() -> dict[str, str]:
     """Each plug-in's platform, by its module. None counts if the user has asked for the CPU."""
-    asked = jax.config.jax_platforms or os.environ.get("JAX_PLATFORM_NAME", "")
+    asked = jax.config.values["jax_platforms"] or os.environ.get("JAX_PLATFORM_NAME", "")
     if asked.lower().partition(",")[0] == "cpu":
         return {}
     namespace = importlib.util.find_spec("jax_plugins")

@@ -40,14 +40,14 @@ def _weighted(
 ) -> list[Example]:
     """The optimiser takes a mean over tokens. Weights turn that into the other averages."""
     counts = [int((~row.turn.forced).sum()) for row, _, _ in batch]
-    typical, examples = sum(counts) / max(np.count_nonzero(counts), 1), []
+    typical, examples = sum(counts) / max(sum(map(bool, counts)), 1), []
     for number, ((row, x, advantages), count) in enumerate(zip(batch, counts, strict=True), 1):
         turn, ones = row.turn, np.ones_like(x.gaps)
         weight = ones * (typical / max(count, 1) if config.average == "row" else 1)
         if cap := config.importance_cap:
             weight *= np.minimum(np.exp(np.clip(x.behaviour - turn.logprobs, -20, 20)), cap)
         more = {"policy_weight": weight, "weight": ones * typical / limit, "row": ones * number}
-        fixed = advantages[: len(ones)], x.behaviour, x.reference, x.behaviour + x.gaps
+        fixed: Any = advantages[: len(ones)], x.behaviour, x.reference, x.behaviour + x.gaps
         targets = Weighted(
             Targets(*fixed), **{name: more[name] for name in optional_targets(config)}
         )

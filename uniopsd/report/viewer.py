@@ -154,7 +154,7 @@ def _evaluated_turns(episode: Record) -> Iterator[Turn]:
 
 
 def evaluation_page(saved: SavedEvaluation, name: str, warn: Warn) -> str:
-    tasks, size = [], 0
+    tasks, size = list[dict[str, Any]](), 0
     for _, episodes in itertools.groupby(saved.episodes(), lambda x: x.identifier("task")):
         if size > MOST_BYTES:
             warn(f"The viewer is full with the first {len(tasks)} tasks.")

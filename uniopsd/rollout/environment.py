@@ -137,7 +137,7 @@ class Environment:
             defaults |= {"action": response, "valid": True, "won": won}
         taken = ["tasks"] * (not self._has_tasks) + [x for x in defaults if x not in given]
         facts = {"reward": reward, "done": done, "seed": self._seed, "defaults": taken}
-        fields = defaults | given | facts
+        fields: dict[str, Any] = defaults | given | facts
         if self.config.state_keys:
             key = self.optional("state_key")
             fields["state_key"] = str(key()) if key else fields["anchor"]
@@ -154,7 +154,8 @@ class Environment:
         if any(map(_FREE_TEXT.search, step.admissible)):
             return step
         respond = self.optional("response_for") or str
-        return dataclasses.replace(step, choices=[respond(x) for x in step.admissible])
+        with self.sandbox:  # once, and not for each action
+            return dataclasses.replace(step, choices=[respond(x) for x in step.admissible])
 
 
 def defaults_in_words(names: list[str], config: EnvConfig) -> str:

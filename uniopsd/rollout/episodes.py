@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,7 +54,7 @@ class _Asked(NamedTuple):
 
     def answered(self, request: Request, chat: Chat) -> Turn:
         ids, logprobs = np.array(request.tokens, np.int32), np.array(request.logprobs, np.float32)
-        sampled = {"response": chat.response(ids), "response_ids": ids, "logprobs": logprobs}
+        sampled: Any = {"response": chat.response(ids), "response_ids": ids, "logprobs": logprobs}
         turn = Turn(anchor=self.step.anchor, **self.prompt._asdict(), **sampled)
         turn.states = [self.step.state_key] if self.step.state_key is not None else ()
         if self.choices:

@@ -1,7 +1,6 @@
 """A model's chat template, made to depend on nothing but the messages."""
 
 import contextlib
-import datetime
 import logging
 import random
 import re
@@ -9,7 +8,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from uniopsd.errors import UserError
-from uniopsd.model.hub.description import PLAIN_TEMPLATE, TEMPLATE_DATE
+from uniopsd.model.hub.description import PLAIN_TEMPLATE, with_fixed_date
 from uniopsd.records import Message
 
 logger = logging.getLogger(__name__)
@@ -27,10 +26,6 @@ def _seeded(seed: str) -> Iterator[None]:
         random.setstate(state)
 
 
-def _fixed_date(form: str) -> str:
-    return datetime.datetime.fromisoformat(TEMPLATE_DATE).strftime(form)
-
-
 class Template:
     """`frame` is what it makes of a user's message, and `start` its start token or nothing."""
 
@@ -42,6 +37,7 @@ class Template:
             )
         except ValueError as error:
             raise self._failed(error) from None
+        self.source = with_fixed_date(self.source)
         for name in (name for name in options if name not in self.source):
             logger.warning("The chat template does not read '%s' of model.template_options.", name)
         probe = [{"role": "user", "content": PROBE}]
@@ -65,7 +61,7 @@ class Template:
         )
 
     def render(self, messages: list[Message], tools: list[Any] | None = None) -> str:
-        given = {"strftime_now": _fixed_date, **self.options, **({"tools": tools} if tools else {})}
+        given = {**self.options, **({"tools": tools} if tools else {})}
         draws = "random" in self.source or "lipsum" in self.source
         try:
             with _seeded(ascii(messages[0])) if draws else contextlib.nullcontext():

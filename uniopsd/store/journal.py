@@ -187,14 +187,14 @@ class Journal:
 
     @hosts.leader_only
     def add_update(self, line: Metrics, rows: Iterable[Mapping[str, Any]] | None) -> None:
-        if rows := list(rows or ()):
-            write_whole(self.folder.rows(int(line["update"])), _lines(rows))
+        if logged := list(rows or ()):
+            write_whole(self.folder.rows(int(line["update"])), _lines(logged))
         with self._writing(), self._metrics.open("a") as stream:
             stream.write(_lines([line]))
             stream.flush()
             os.fsync(stream.fileno())
             self._add_events([line])
-        self._tracker.add(line, rows)
+        self._tracker.add(line, logged)
 
     @hosts.leader_only
     def is_at_start(self) -> bool:

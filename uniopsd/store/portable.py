@@ -73,7 +73,8 @@ def chat_template(config: Config, tokenizer: Any) -> str:
         lines.append(
             f"set messages = ([] if messages[0]['role'] == 'system' else {system}) + messages"
         )
-    return "".join(f"{{% {x} %}}" for x in lines) + (source or start + description.PLAIN_TEMPLATE)
+    template = description.with_fixed_date(source or start + description.PLAIN_TEMPLATE)
+    return description.with_statements(template, "".join(f"{{% {x} %}}" for x in lines))
 
 
 def model_card(run: SavedRun, base: str, adapter: bool) -> str:

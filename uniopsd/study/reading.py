@@ -140,7 +140,7 @@ def quick_audit(config: Config, load: Callable[[], Agent], count: int) -> dict[s
         )
     pairs = zip(by_task, by_task[1:] + by_task[:1], strict=True)
     questions = [x._replace(stranger=others[0].peer) for own, others in pairs for x in own]
-    agent, scores = load(), []
+    agent, scores = load(), list[np.ndarray]()
     for start in tracked("Scoring states", range(0, len(questions), _STATES_AT_ONCE)):
         scores += action_logprobs(agent, questions[start : start + _STATES_AT_ONCE])
     result: dict[str, Any] = {"split": config.eval.split, "step": agent.step}

@@ -1,6 +1,8 @@
 """All of a model's folder but its weights: the config, the tokenizer and the chat template."""
 
+import datetime
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +12,28 @@ from uniopsd.model.architecture import read_architecture
 from uniopsd.model.hub import source
 from uniopsd.model.hub.tensors import has_own_head
 
-TEMPLATE_DATE = "2024-07-26"  # what a template that asks for today is told; Llama's own default
+_TODAY = datetime.datetime(2024, 7, 26)  # for a template that asks; Llama's own default
 # For a tokenizer without one. A response brings its own leading space.
 PLAIN_TEMPLATE = (
     "{% for message in messages %}{{ message['role'] | capitalize }}:"
     "{{ '' if message['role'] == 'assistant' else ' ' }}{{ message['content'] }}\n{% endfor %}"
     "{% if add_generation_prompt %}Assistant:{% endif %}"
 )
+
+
+def with_statements(template: str, statements: str) -> str:
+    """The empty expression keeps Jinja from trimming the template's first line end."""
+    return f"{statements}{{{{ '' }}}}{template}" if statements else template
+
+
+def with_fixed_date(template: str) -> str:
+    """A macro hides transformers' `strftime_now`, which reads the clock."""
+    if "strftime_now" not in template:
+        return template
+    codes = sorted(set(re.findall(r"%-?[a-zA-Z]", template)))
+    filters = "".join(f" | replace({code!r}, {_TODAY.strftime(code)!r})" for code in codes)
+    macro = "{% macro strftime_now(format) %}{{ format" + filters + " }}{% endmacro %}"
+    return with_statements(template, macro)
 
 
 def _record(path: Path) -> Record:

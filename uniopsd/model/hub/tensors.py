@@ -101,7 +101,8 @@ class Tensors:
         adapted = self.adapter and any(self.adapter.touches(x.rpartition(".")[0]) for x in pair)
         if self._stored_as(pair[0]) == self._stored_as(pair[1]) and not adapted:
             return False
-        return not np.array_equal(*(self.read(name).astype(jnp.float32) for name in pair))
+        embedding, head = (self.read(name).astype(jnp.float32) for name in pair)
+        return not np.array_equal(embedding, head)
 
     def point_out_unused(self) -> None:
         """Call this once the model has all its weights."""

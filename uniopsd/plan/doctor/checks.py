@@ -2,7 +2,7 @@
 
 import dataclasses
 import uuid
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -51,7 +51,7 @@ class RandomModel(NamedTuple):
         return mean_gradient(spec, layout, imitation_loss, self.weights, {}, examples)[0]
 
 
-def random_model(config: Config, spec: ModelSpec, **sizes: int) -> RandomModel:
+def random_model(config: Config, spec: ModelSpec, **sizes: Any) -> RandomModel:
     """The spec's model with other sizes, the packaged tokenizer, and responses that never end."""
     architecture = dataclasses.replace(spec.architecture, **sizes)
     spec = dataclasses.replace(spec, architecture=architecture, lora_rank=0)
