@@ -11,24 +11,25 @@ from uniopsd.config import load_config
 from uniopsd.plan import plan
 
 PAPER = [f"{task}_{size}" for size in ("3b", "7b") for task in ("alfworld", "webshop", "searchqa")]
-CASES = [
-    *(f"{name}@a100-80gb:8" for name in PAPER),
-    "alfworld_3b_lora@a100-40gb:1",
-    "alfworld_7b@h100:8",
-    *(f"{name}@v5p:4" for name in PAPER),
-]
+CASES = [f"{name}@a100-80gb:8" for name in PAPER]
+# Turns, prompt and response tokens. ALFWorld's are the means of recorded episodes; the others guess.
+LENGTHS = {"alfworld": (32, 467, 238), "webshop": (10, 1500, 238), "searchqa": (3, 1000, 238)}
 LEAST_SPARE = 0.1
 
 
 def measure(case: str) -> dict:
     name, _, hardware = case.partition("@")
-    account = plan(load_config(name), hardware or "a100-80gb:8")
-    exchanges = account["steps"]["decode"]["collectives"].values()
+    account = plan(load_config(name), hardware or "a100-80gb:8", LENGTHS[name.partition("_")[0]])
+    step, gradient = account["decode_step"], account["steps"]["gradient"]["costs"]
     return {
         "phase_gb": {phase: round(peak / 1e9, 1) for phase, peak in account["phases"].items()},
         "spare": round(1 - account["peak_bytes"] / account["usable_bytes"], 3),
         "remat": account["settled"]["remat"],
-        "decode_exchange_bytes": max((x["largest_bytes"] for x in exchanges), default=0),
+        "decode_gb": [
+            round(step[x] / 1e9, 1) for x in ("bytes_moved", "weight_bytes", "cache_bytes")
+        ],
+        "round_trips": step["host_round_trips"],
+        "gradient_ms": [round(1000 * gradient[f"{x}_seconds"]) for x in ("exposed", "exchange")],
         "estimated_seconds": round((account["estimate"] or {}).get("update_seconds", 0)),
     }
 

@@ -33,6 +33,9 @@ class Numbers:
 
     limits, end_tokens = Limits(100, 28, 8), (END,)
 
+    def stop_after(self, ids):
+        return 0
+
     def response_ids(self, text):
         return np.array([*map(int, text.split()), END], np.int32)
 

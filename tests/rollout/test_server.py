@@ -11,7 +11,7 @@ import pytest
 from tests import models
 from tests.runs import printed, read_lines, small_flags
 from tests.servers import Handler, program, serve
-from tests.tokenizers_made import byte_tokenizer
+from tests.tokenizers_made import END, byte_tokenizer
 from uniopsd.cli import main
 from uniopsd.rollout import server
 
@@ -19,7 +19,10 @@ KEY = "sk-not-a-real-key"
 
 
 def test_a_real_server_plays_the_episodes_that_we_do(tmp_path, capsys):
-    models.random_model("llama", vocab_size=259).save_pretrained(model := tmp_path / "model")
+    made = models.random_model("llama", tied=False, vocab_size=259)
+    made.lm_head.weight.data[94:] = 0  # So it writes whole characters.
+    made.config.eos_token_id = made.generation_config.eos_token_id = END
+    made.save_pretrained(model := tmp_path / "model")
     byte_tokenizer().save_pretrained(model)
     flags = small_flags(model__name=model, eval__temperature=0, eval__episodes=6, env__max_turns=2)
     command = (

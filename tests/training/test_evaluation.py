@@ -15,16 +15,15 @@ def agent():
     return untrained_agent(tiny_config(env__max_turns=7))
 
 
-def test_a_last_batch_of_one_weighs_as_one_episode(agent, monkeypatch):
-    def last_task_wins(player, weights, episodes, *_):
+def test_a_last_batch_of_one_weighs_as_one_episode(monkeypatch):
+    def last_task_wins(episodes):
         for episode in episodes:
             episode.won = episode.task == "9"
         return episodes
 
     monkeypatch.setattr(evaluation, "_EVALUATED_AT_ONCE", 9)
-    monkeypatch.setattr(Player, "play", last_task_wins)
-    player, config = Player(agent.policy, None), agent.policy.config.eval
-    metrics, _ = evaluation.evaluate_split(player, agent.weights, list("0123456789"), config)
+    orders = evaluation_episodes(list("0123456789"), tiny_config().eval)
+    metrics, _ = evaluation.play_all(last_task_wins, orders)
     assert (metrics["success"], metrics["episodes"]) == (0.1, 10)
 
 

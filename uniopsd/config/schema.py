@@ -116,6 +116,12 @@ class CreditConfig:
 @section
 class LossConfig:
     clip: float = setting(0.2, "ε_PPO, the clipping radius of the policy ratio")
+    dual_clip: float = setting(3.0, "Floor of the surrogate, in negative advantages", above=1)
+    kl: float = setting(0.01, "Weight of the KL to the starting policy")
+    entropy: float = setting(0.001, "Weight of the entropy bonus")
+    gated: float = setting(0.01, "SDAR, OPSD, GRPO+OPSD: weight of the auxiliary loss")
+    gate_beta: float = setting(5.0, "SDAR, OPSD: sharpness of the gate")
+    skill_sd: float = setting(0.001, "Skill-SD: weight of the auxiliary loss")
     clip_high: float = setting(0.0, "The radius above 1, if it is another; 0 for `clip`")
     ratio: str = setting(
         "token",
@@ -130,25 +136,15 @@ class LossConfig:
     importance_cap: float = setting(
         0.0, "Cap of the weights for the sampler's drift; 0 for no weights"
     )
-    dual_clip: float = setting(3.0, "Floor of the surrogate, in negative advantages", above=1)
-    kl: float = setting(0.01, "Weight of the KL to the starting policy")
-    entropy: float = setting(0.001, "Weight of the entropy bonus")
-    window_entropy: float = setting(0.0, "That weight within `credit.window_*`; 0 for `entropy`")
-    gated: float = setting(0.01, "SDAR, OPSD, GRPO+OPSD: weight of the auxiliary loss")
-    gate_beta: float = setting(5.0, "SDAR, OPSD: sharpness of the gate")
-    skill_sd: float = setting(0.001, "Skill-SD: weight of the auxiliary loss")
+    window_entropy: float = setting(
+        0.0, "The entropy bonus within `credit.window_*`; 0 for `entropy`"
+    )
 
 
 @section
 class OptimConfig:
     learning_rate: float = setting(1e-6, "AdamW's rate")
     warmup_updates: int = setting(0, "Updates over which the rate rises from 0")
-    schedule: str = setting(
-        "constant", "The rate after that", choices=("constant", "linear", "cosine")
-    )
-    schedule_updates: int = setting(0, "Updates until a schedule ends; 0 becomes `num_updates`")
-    final_share: float = setting(0.0, "Share of the rate that is left at its end", most=1)
-    epochs: int = setting(1, "Passes over an update's rows", least=1)
     minibatch_rows: int = setting(256, "Rows per optimiser step", least=1)
     beta1: float = setting(0.9, "Decay of the first moment", below=1)
     beta2: float = setting(0.999, "Decay of the second moment", below=1)
@@ -156,6 +152,12 @@ class OptimConfig:
     weight_decay: float = setting(0.01, "Decay of all trained weights")
     max_grad_norm: float = setting(1.0, "The gradient's norm is clipped to this", above=0)
     max_skipped: int = setting(5, "Non-finite steps in a row that stop a run", least=1, free=True)
+    schedule: str = setting(
+        "constant", "The rate after the warm-up", choices=("constant", "linear", "cosine")
+    )
+    schedule_updates: int = setting(0, "Updates until a schedule ends; 0 becomes `num_updates`")
+    final_share: float = setting(0.0, "Share of the rate that is left at its end", most=1)
+    epochs: int = setting(1, "Passes over an update's rows", least=1)
 
 
 @section

@@ -53,12 +53,11 @@ class RunFolder:
 
     @classmethod
     def meant_by(cls, name: str) -> tuple["RunFolder", str | None] | None:
-        """The run that a model's name is, or whose `checkpoints/[N]` or `model/` it is; and N."""
+        """The run that a model's name is, or whose `checkpoints/[N]` it is; and N."""
         path, step = user_path(name), None
         if path.parent.name == "checkpoints" and path.name.isdecimal():
             path, step = path.parent, path.name
-        weightless = path.name == "model" and not any(path.glob("*.safetensors"))
-        folder = cls(path.parent if path.name == "checkpoints" or weightless else path)
+        folder = cls(path.parent if path.name == "checkpoints" else path)
         is_run = name and os.path.exists(folder.metrics_file) and folder.has_model
         return (folder, step) if is_run else None
 

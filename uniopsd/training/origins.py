@@ -96,8 +96,8 @@ def _check_same_parent(folder: RunFolder, recorded: dict[str, Any] | None, branc
 
 def find_origin(config: Config, folder: RunFolder, steps: list[int], branch: str) -> Origin:
     """A resumed run needs nothing but its own folder. A branch that was cut off begins again."""
-    recorded, logged = hosts.on_leader(lambda: (folder.parent(), len(folder.metrics())))
-    if steps and (0 in steps or not recorded or logged > 1):
+    recorded = hosts.on_leader(folder.parent)
+    if steps and (0 in steps or not recorded or hosts.on_leader(lambda: len(folder.metrics())) > 1):
         if branch:
             _check_same_parent(folder, recorded, branch)
         if folder.has_model:
