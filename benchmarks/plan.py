@@ -12,7 +12,7 @@ from uniopsd.plan import plan
 
 PAPER = [f"{task}_{size}" for size in ("3b", "7b") for task in ("alfworld", "webshop", "searchqa")]
 CASES = [f"{name}@a100-80gb:8" for name in PAPER]
-# Turns, prompt and response tokens. ALFWorld's are the means of recorded episodes; the others guess.
+# Turns, prompt and response tokens. ALFWorld's are recorded means, and the others guesses.
 LENGTHS = {"alfworld": (32, 467, 238), "webshop": (10, 1500, 238), "searchqa": (3, 1000, 238)}
 LEAST_SPARE = 0.1
 

@@ -36,7 +36,7 @@ def table(path, content):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_what_spreadsheets_save(tmp_path, delimiter, encoding):
     text = as_csv([ROWS[0].values(), ["", ""], [], ROWS[1].values(), [" ", "", ""]], delimiter)
-    for start in ("", f"sep={delimiter}\r\n", f"\r\n{delimiter}\r\n"):
+    for start in ("", f"sep={delimiter}\r\n", f"My title\r\n{delimiter}\r\n"):
         assert table(tmp_path / "rows.txt", (start + text).encode(encoding)) == ROWS
 
 

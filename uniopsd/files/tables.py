@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -14,6 +15,7 @@ from uniopsd.files.paths import PathLike, user_path
 from uniopsd.files.text import open_text
 
 _DELIMITERS = ",;\t|"
+_HEADER_WITHIN = 20  # lines
 _ONE_COLUMN = "\x1f"  # a delimiter that no text holds
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
@@ -49,23 +51,36 @@ def _in_any_encoding(text: str, path: PathLike) -> str:
     raise UserError(f"{path}, line {line}: not UTF-8 text. Save it as UTF-8.")
 
 
-def _delimiter(header: str, needed: str) -> str:
-    def columns(delimiter: str) -> list[str]:
-        return list(
-            map(_name, next(csv.reader([header], delimiter=delimiter, skipinitialspace=True)))
-        )
+def _columns(line: str, delimiter: str) -> list[str]:
+    return list(
+        map(_name, next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []))
+    )
 
-    best = max(_DELIMITERS, key=lambda x: (needed in columns(x), len(columns(x))))
-    return best if len(columns(best)) > 1 else _ONE_COLUMN
+
+def _delimiter(header: str, needed: str) -> str:
+    best = max(_DELIMITERS, key=lambda x: (needed in _columns(header, x), len(_columns(header, x))))
+    return best if len(_columns(header, best)) > 1 else _ONE_COLUMN
+
+
+def _header_line(lines: Sequence[str], first: int, needed: str) -> int:
+    """A title may stand above it. Without the needed column, it is the first filled line."""
+    filled = [
+        i
+        for i, x in enumerate(lines[:_HEADER_WITHIN])
+        if i >= first and x.strip(f' "{_DELIMITERS}')
+    ]
+    for index in itertools.takewhile(lambda i: not lines[i].startswith("```"), filled):
+        if any(needed in _columns(lines[index], x) for x in _DELIMITERS):
+            return index
+    return min(filled, default=0)
 
 
 def _csv_records(text: str, path: PathLike, needed: str) -> Iterator[Record]:
     lines = text.split("\n")
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)  # Excel's hint
-    filled = (i for i in range(bool(declared), len(lines)) if lines[i].strip(f' "{_DELIMITERS}'))
-    start = next(filled, 0)
-    delimiter = declared[1] if declared else _delimiter(lines[start], needed)
     csv.field_size_limit(MAX_RECORD_CHARS)
+    start = _header_line(lines, bool(declared), needed)
+    delimiter = declared[1] if declared else _delimiter(lines[start], needed)
     stream = io.StringIO("\n".join(lines[start:]))
     spaced = f"{delimiter} " in lines[start]
     reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=spaced, strict=True)
