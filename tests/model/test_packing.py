@@ -35,7 +35,7 @@ def test_each_row_is_packed_once_and_sees_exactly_its_own_past(rows, layout, rep
         pack = batch.pack
         assert (len(pack.tokens) / replicas, pack.tokens.shape[1]) in allowed
         assert (pack.sources >= 0).sum() == sum(len(responses[x.row]) for x in batch.places)
-        for row, lane, path, targets in batch.places:
+        for row, lane, path, targets, _ in batch.places:
             whole = np.concatenate(rows[row])
             assert pack.tokens[lane, path].tolist() == whole[:-1].tolist()
             assert pack.positions[lane, path].tolist() == list(range(len(path)))
@@ -105,7 +105,7 @@ def judged(tmp_path_factory):
 def test_packing_sharing_and_streams_change_no_score_and_no_gradient(judged, layout, streams):
     spec, weights, examples, scores, gradients = judged
     spec = dataclasses.replace(spec, tuning=CpuTuning(at_once=streams))
-    prompts, responses, _ = zip(*examples, strict=True)
+    prompts, responses, *_ = zip(*examples, strict=True)
     found = Scorer(spec, layout, 1.0).logprobs(weights, prompts, responses)
     np.testing.assert_allclose(np.concatenate(found), scores, atol=2e-5)
     gradient, _ = mean_gradient(spec, layout, weighted_loss, weights, {}, examples)

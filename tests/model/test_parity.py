@@ -106,7 +106,7 @@ def test_adapter_loads_in_peft_and_merges(tmp_path, family):
     adapter = {k: rng.normal(0, 0.1, x.shape).astype(np.float32) for k, x in adapter.items()}
     ours = our_logits(spec, base | adapter)
     (tmp_path / "adapter").mkdir()
-    hub_weights.save_adapter(tmp_path / "adapter", spec, adapter.get, str(tmp_path))
+    hub_weights.save_adapter(tmp_path / "adapter", spec, adapter.get, str(tmp_path), None)
     assert_same_logits(ours, peft.PeftModel.from_pretrained(model, tmp_path / "adapter").eval())
 
     (out := tmp_path / "merged").mkdir()

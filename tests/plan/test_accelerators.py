@@ -104,10 +104,8 @@ def test_a_tpu_decodes_as_leanly_and_gathers_weights_behind_arithmetic(config):
     found = '[setup.step("decode"), setup.step("policy"), "splash_mha_dkv" in text("gradient")]'
     decode, policy, has_splash = in_a_compiler(config, "v5p:4", found)
     assert_lean(decode)
-    gathers = policy["collectives"]["all-gather"]
-    assert (
-        has_splash and not decode["collectives"] and 2 * gathers["synchronous"] < gathers["count"]
-    )
+    assert has_splash and not decode["collectives"]
+    assert policy["costs"]["exposed_seconds"] < policy["costs"]["exchange_seconds"] / 3
 
 
 def test_float32_is_true_in_every_product(config):
