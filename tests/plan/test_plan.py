@@ -163,6 +163,16 @@ def test_bad_requests_are_explained(capsys, flag, words):
     assert words in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(
+    ("needed", "asked"), [("==0.0.53.*", "~=0.0.53.0"), ("==0.0.9", "==0.0.9")]
+)
+def test_the_install_command_allows_each_libtpu_that_jax_does(monkeypatch, needed, asked):
+    monkeypatch.setattr(
+        "importlib.metadata.requires", lambda _: [f'libtpu{needed}; extra == "tpu"']
+    )
+    assert f"libtpu{asked}" in hardware.install_command().split()
+
+
 def test_a_missing_compiler_comes_with_its_install_command(monkeypatch, tmp_path):
     monkeypatch.setattr(hardware, "PLUGINS", tmp_path)
     monkeypatch.setattr("importlib.util.find_spec", lambda _: None)

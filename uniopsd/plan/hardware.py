@@ -81,7 +81,9 @@ def parse_hardware(text: str) -> Hardware:
 def install_command() -> str:
     version = importlib.metadata.version("jax")
     needs = " ".join(importlib.metadata.requires("jax") or ())
-    libtpu = re.findall(r"libtpu==[\d.]*\d", needs)[0]  # the release that belongs to this JAX
+    libtpu = re.findall(r"libtpu==[\d.*]+", needs)[0]  # the releases that belong to this JAX
+    if libtpu.endswith("*"):  # The same range, without a character that a shell would expand.
+        libtpu = libtpu.replace("==", "~=").replace("*", "0")
     return (
         f"{sys.executable} -m pip install --no-deps --upgrade --target {PLUGINS} "
         f"jax-cuda13-plugin=={version} jax-cuda13-pjrt=={version} {libtpu} "
