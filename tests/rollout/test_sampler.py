@@ -59,10 +59,11 @@ def sample(spec, weights, **options):
 
 
 @pytest.mark.parametrize(
-    "family, tuning", [("qwen2", CpuTuning()), ("qwen2", Tuning()), ("gpt2", Tuning())]
+    "family, tuning, remat",
+    [("qwen2", CpuTuning(), False), ("qwen2", Tuning(), True), ("gpt2", Tuning(), False)],
 )
-def test_log_probabilities_are_the_scorers_and_transformers(tmp_path, family, tuning):
-    model, spec, weights = load(tmp_path, family, tuning=tuning)
+def test_log_probabilities_are_the_scorers_and_transformers(tmp_path, family, tuning, remat):
+    model, spec, weights = load(tmp_path, family, tuning=tuning, remat=remat)
     requests = sample(spec, weights)
     prompts = [x.prompt_ids for x in requests]
     responses = [np.array(x.tokens, np.int32) for x in requests]

@@ -29,11 +29,9 @@ _FLAGS = {
     "tpu": (
         "LIBTPU_INIT_ARGS",
         {
+            # Collective fusion is left to libtpu, which calls it unsafe on all but a v5e.
             "xla_tpu_enable_data_parallel_all_reduce_opt": "true",
             "xla_tpu_data_parallel_opt_different_sized_ops": "true",
-            "xla_tpu_enable_async_collective_fusion": "true",
-            "xla_tpu_enable_async_collective_fusion_fuse_all_gather": "true",
-            "xla_tpu_enable_async_collective_fusion_multiple_steps": "true",
             "xla_tpu_overlap_compute_collective_tc": "true",
             "xla_enable_async_all_gather": "true",
         },

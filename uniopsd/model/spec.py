@@ -42,7 +42,8 @@ class ModelSpec:
 
     @property
     def for_sampling(self) -> "ModelSpec":
-        return dataclasses.replace(self, unroll=self.unroll or self.tuning.static_decoding)
+        unroll = self.unroll or self.tuning.static_decoding
+        return dataclasses.replace(self, remat=False, unroll=unroll)
 
     @property
     def lora_scale(self) -> float:
