@@ -86,8 +86,9 @@ def test_weights_and_gradients_travel_a_layer_at_a_time_behind_arithmetic(on_fou
     assert gradient["all-gather"]["largest_bytes"] == 2 * MATRIX
     assert gradient["reduce-scatter"]["largest_bytes"] == 4 * MATRIX
     assert gradient["all-reduce"]["largest_bytes"] < MATRIX / 10
-    # Only the first layer's weights and its gradient have nothing to hide behind.
-    assert costs["exposed_seconds"] < costs["exchange_seconds"] / 3
+    assert [kind for kind, found in gradient.items() if found["synchronous"]] == []
+    # Each pass begins or ends with a layer that has nothing to hide behind, of only four.
+    assert costs["exposed_seconds"] < costs["exchange_seconds"] / 2
     assert on_four_gpus["steps"]["adamw"]["collectives"] == {}
 
 
@@ -100,12 +101,17 @@ def test_buffers_are_donated(on_four_gpus):
         assert step["donated_bytes"] == sum(step["resident_bytes"][x] for x in arrays), name
 
 
-def test_a_tpu_decodes_as_leanly_and_gathers_weights_behind_arithmetic(config):
+def test_a_tpu_decodes_as_leanly_and_takes_our_flags(config):
     found = '[setup.step("decode"), setup.step("policy"), "splash_mha_dkv" in text("gradient")]'
     decode, policy, has_splash = in_a_compiler(config, "v5p:4", found)
     assert_lean(decode)
     assert has_splash and not decode["collectives"]
-    assert policy["costs"]["exposed_seconds"] < policy["costs"]["exchange_seconds"] / 3
+    assert policy["collectives"]["all-gather"]["largest_bytes"] == 2 * MATRIX
+
+
+def test_a_v4_gathers_weights_behind_arithmetic(config):
+    costs = in_a_compiler(config, "v4:4", 'setup.step("policy")["costs"]')
+    assert costs["exposed_seconds"] < costs["exchange_seconds"] / 3
 
 
 def test_float32_is_true_in_every_product(config):
