@@ -27,6 +27,11 @@ def test_one_row_in_each_format():
     ]
 
 
+def test_a_long_latex_heading_is_stacked():
+    wide = Table("t", "Title", [{Column("look_at_obj_in_light"): 1}], [])
+    assert r"\shortstack{look at\\obj in\\light} \\" in latex(wide)
+
+
 def test_what_rounds_to_zero_has_no_minus():
     assert "+0.0 |" in markdown(table("a", Estimate(-1e-9)))
 

@@ -4,6 +4,7 @@ import csv
 import dataclasses
 import io
 import re
+import textwrap
 from collections.abc import Callable, Sequence
 
 from uniopsd.report.intervals import Estimate
@@ -96,8 +97,16 @@ def markdown(table: Table) -> str:
     return f"## {markdown_text(table.title)}\n\n{lines}\n{markdown_text(' '.join(table.notes))}\n"
 
 
+def _latex_heading(name: str) -> str:
+    """On several lines if it is long, or the whole table would shrink to fit the page."""
+    lines = textwrap.wrap(name.replace("_", " "), 10, break_long_words=False)
+    stacked = r"\\".join(map(_latex_text, lines))
+    return rf"\shortstack{{{stacked}}}" if len(lines) > 1 else stacked
+
+
 def latex(table: Table) -> str:
-    head, *body = (" & ".join(cells) + r" \\" for cells in _grid(table, _latex_text))
+    grid = [_latex_heading(x.name) for x in table.columns], *_grid(table, _latex_text)[1:]
+    head, *body = (" & ".join(cells) + r" \\" for cells in grid)
     alignment = "".join("l" if table.holds(column, str) else "r" for column in table.columns)
     caption = _latex_text(" ".join([f"{table.title}.", *table.notes]))
     lines = [
