@@ -39,6 +39,8 @@ def shortened(words):
         rest = [x for x in rest if not x.startswith("--config=")]
         rest.append(f"--config=quickstart{':' * bool(method)}{method}")
         foreign = "mesh.", "env.retriever", "checkpoint."
+        if "SmolLM2" in overrides.get("model.name", ""):  # It would be downloaded.
+            del overrides["model.name"]
         overrides = {k: x for k, x in overrides.items() if not k.startswith(foreign)} | SHORT
     if "--config.eval.episodes=0" in words:
         del overrides["eval.episodes"]
