@@ -1,6 +1,6 @@
 """The public surface as data. It reads whichever release is on Python's path.
 
-python -m tests.released.surface > tests/released/surface_1.json
+PYTHONPATH=RELEASE python -P tests/released/surface.py > tests/released/surface_COMMIT.json
 """
 
 import argparse
@@ -10,9 +10,15 @@ import importlib
 import inspect
 import json
 
+import gymnasium
+
 import uniopsd
 from uniopsd import cli, config
-from uniopsd.learn.methods import METHODS
+
+try:
+    from uniopsd.methods import METHODS
+except ModuleNotFoundError:  # as in 752d3c9
+    from uniopsd.learn.methods import METHODS
 
 MODULES = (
     *("uniopsd", "uniopsd.credit", "uniopsd.credit.equations", "uniopsd.credit.rules"),
@@ -23,7 +29,9 @@ NAMES = (
     *("uniopsd.config:default_config", "uniopsd.config:read_config", "uniopsd_configs:shrunk"),
     *("uniopsd.config:CreditConfig", "uniopsd.config:LossConfig", "uniopsd.cli:main"),
     *("uniopsd.records:Row", "uniopsd.records:Episode", "uniopsd.records:Turn"),
+    *("uniopsd_envs.rewards:exact_match", "uniopsd_envs.rewards:numeric"),
 )
+BENCHMARKS = "alfworld_3b", "webshop_3b", "searchqa_3b"
 
 
 def defined_names(module):
@@ -81,6 +89,29 @@ def commands():
     }
 
 
+def environments():
+    """The options of each shipped environment, with their defaults."""
+    importlib.import_module("uniopsd_envs")
+    found = {}
+    for name, spec in gymnasium.registry.items():
+        if str(spec.entry_point).startswith("uniopsd_envs."):
+            constructor = gymnasium.envs.registration.load_env_creator(spec.entry_point)
+            found[name] = {option: default for option, _, default in _parameters(constructor)}
+    return found
+
+
+def method_constants():
+    """What each method and ablation changes in each benchmark's config."""
+    found = {}
+    for benchmark in BENCHMARKS:
+        plain = config.flatten(uniopsd.load_config(benchmark))
+        for method in (*METHODS, "no_fusion", "no_modulation"):
+            name = f"{benchmark}:{method}"
+            values = config.flatten(uniopsd.load_config(name))
+            found[name] = {key: value for key, value in values.items() if plain.get(key) != value}
+    return found
+
+
 def surface():
     modules = {name: defined_names(importlib.import_module(name)) for name in MODULES}
     names = [f"{module}:{name}" for module, defined in modules.items() for name in defined]
@@ -90,6 +121,8 @@ def surface():
         "names": {name: described(name) for name in (*names, *NAMES)},
         "commands": commands(),
         "methods": list(METHODS),
+        "constants": method_constants(),
+        "environments": environments(),
         "keys": config.flatten(uniopsd.default_config()),
         "choices": {key: list(x["choices"]) for key, x in rules.items() if "choices" in x},
         "configs": {

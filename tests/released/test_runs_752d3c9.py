@@ -1,0 +1,122 @@
+"""Each kind of run that 752d3c9 stored opens whole, and gives what that release made of it.
+
+`write_752d3c9.py` made the archive. Its runs' model folder is gone.
+"""
+
+import csv
+import json
+import sys
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import safetensors.numpy
+
+from tests.runs import printed, read_lines
+from uniopsd.cli import main
+from uniopsd.config import flatten
+from uniopsd.store.run_folder import RunFolder
+
+RUNS = "stale_teacher", "peers", "skills", "constants", "constrained_lora", "prompts", "branch"
+# Without a second scoring pass the release logged a drift of 0, which measured nothing.
+CORRECTED_METRICS = ("rollout/sampler_drift",)
+
+
+@pytest.fixture
+def facts(tmp_path, monkeypatch):
+    with tarfile.open(Path(__file__).with_name("runs_752d3c9.tar.xz")) as archive:
+        archive.extractall(tmp_path, filter="data")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    monkeypatch.delitem(sys.modules, "marks", raising=False)
+    yield json.loads(Path("expected/facts.json").read_text())
+    sys.modules.pop("marks", None)
+
+
+def test_a_run_keeps_the_values_that_it_ran_with(facts):
+    for run in RUNS:
+        stored = json.loads(Path(run, "config.json").read_text())
+        del stored["format_version"], stored["provenance"]
+        config = RunFolder.find(run).config()
+        values = flatten(stored)
+        if run == "prompts":  # Its relative paths are read as absolute ones, of the same files.
+            options = json.loads(values.pop("env.options"))
+            options |= {name: str(Path(options[name]).resolve()) for name in ("file", "eval_file")}
+            assert json.loads(config.env.options) == options
+        for key, value in values.items():
+            section, _, name = key.rpartition(".")
+            assert getattr(getattr(config, section, config), name) == value, (run, key)
+
+
+@pytest.mark.parametrize("run", RUNS)
+def test_it_resumes_with_the_rows_and_metrics_of_the_release(run, facts, capsys):
+    expected, before = facts[run]["next_update"], read_lines(f"{run}/metrics.jsonl")
+    flags = f"--config.num_updates={expected['update']}", "--config.log.rows_every=1"
+    (summary,) = printed(capsys, "train", f"--workdir={run}", *flags)
+    *kept, line = read_lines(f"{run}/metrics.jsonl")
+    assert kept == before
+    for key, value in expected.items():
+        if key.startswith("time/"):
+            assert key in line
+        elif key not in CORRECTED_METRICS:
+            assert line[key] == pytest.approx(value, abs=1e-4), key
+    ours = read_lines(f"{run}/rows/{expected['update']:06}.jsonl")
+    for row, released in zip(ours, read_lines(f"expected/{run}.jsonl"), strict=True):
+        for key, value in released.items():
+            rounded = key.endswith(("gaps", "logprobs", "advantages", "_credit", "_weight"))
+            assert row[key] == (pytest.approx(value, abs=1e-3) if rounded else value), key
+
+    # The release's outcomes still pair with today's.
+    gain, released_gain = summary["gains"]["test"], facts[run]["summary"]["gains"]["test"]
+    assert (gain["tasks"], gain["before"]) == (released_gain["tasks"], released_gain["before"])
+    assert gain["after"] == pytest.approx(expected["eval/success"])
+
+
+@pytest.mark.parametrize("run", ["branch", "constrained_lora", "prompts"])
+def test_it_evaluates_and_exports(run, facts, capsys):
+    (result,) = printed(capsys, "evaluate", f"--workdir={run}")
+    assert facts[run]["evaluation"].items() <= result.items()
+    printed(capsys, "export", f"--workdir={run}", "--out=out")
+    ours = safetensors.numpy.load_file("out/model.safetensors")
+    released = safetensors.numpy.load_file(f"expected/{run}.safetensors")
+    assert ours.keys() == released.keys()
+    for name, weight in released.items():
+        np.testing.assert_allclose(ours[name], weight, rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize("run", ["branch", "prompts"])
+def test_a_kept_evaluation_compares_and_reports(run, facts, capsys):
+    (result,) = printed(capsys, "compare", f"kept_{run}", run)
+    released = facts[run]["comparison"]
+    for key in ("difference", "low", "high", "a", "b", "tasks"):
+        assert result[key] == pytest.approx(released[key]), key
+    assert result["flipped"] == released["flipped"]
+    assert result["categories"].keys() == released["categories"].keys()
+    (result,) = printed(capsys, "report", f"kept_{run}", "--out=out")
+    assert result["files"] == ["viewer.html"]
+
+
+def test_the_runs_report(facts, capsys):
+    (result,) = printed(capsys, "report", *RUNS, "--out=out")
+    assert result["runs"] == len(RUNS) and "viewer.html" in result["files"]
+    ours, released = (Path(x, "runs.csv").read_text().splitlines() for x in ("out", "expected"))
+    assert sorted(csv.reader(ours)) == sorted(csv.reader(released))
+
+
+def test_outcomes_without_fingerprints_are_not_paired_with_a_rewritten_file(facts, capsys, caplog):
+    Path("test.jsonl").write_text(Path("test.jsonl").read_text().replace("PEN", "COIN"))
+    assert main(["compare", "kept_prompts", "prompts"]) == 1
+    assert "The data has changed" in capsys.readouterr().err
+    for updates in (4, 5):  # The second start finds the new checksum in config.json.
+        (summary,) = printed(
+            capsys, "train", "--workdir=prompts", f"--config.num_updates={updates}"
+        )
+        assert "gains" not in summary
+    assert "No gain can be given for 'test'" in caplog.text
+
+    # From its first resume on, the run also knows its reward's code.
+    assert "The code of" not in caplog.text
+    Path("marks.py").write_text(Path("marks.py").read_text().replace("% 2", "% 3"))
+    printed(capsys, "train", "--workdir=prompts")
+    assert "The code of marks has changed" in caplog.text
