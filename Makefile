@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock
 
-.PHONY: install quickstart study test test-newest lint docs lock
+.PHONY: install quickstart study check test data test-newest lint docs lock
 
 install: .venv/dev .venv/plan
 
@@ -13,8 +13,32 @@ study: .venv/base
 	$(BIN)/uniopsd prepare --config=alfworld_small
 	$(BIN)/python -m benchmarks.study
 
+# Tests of logic, which start no long runs. Keep `make check` under two minutes on two cores.
+QUICK_TESTS := tests/config tests/console tests/credit tests/files tests/rollout tests/text \
+	tests/test_layout.py tests/test_doc_pages.py tests/released/test_surface.py \
+	tests/cluster/test_cuda.py tests/envs/index tests/envs/test_rewards.py \
+	tests/envs/test_dialogue.py tests/envs/test_household.py tests/learn/test_losses.py \
+	tests/envs/scienceworld/test_protocol.py tests/study/test_grid.py \
+	tests/learn/test_teachers.py tests/methods/test_rules_of_rivals.py \
+	tests/model/test_packing.py tests/report/test_intervals.py tests/report/test_pairing.py \
+	tests/sampling/test_block_manager.py tests/store/test_history.py
+
+check: lint
+	$(BIN)/pytest --quiet --numprocesses=2 --dist=loadfile $(QUICK_TESTS)
+
 test: install lint
 	$(BIN)/pytest --numprocesses=2 --dist=loadfile
+
+# The public part of the data that tests use. tests/data.py looks in the same place.
+UNIOPSD_TEST_CACHE ?= $(HOME)/.cache/uniopsd-tests
+UNIOPSD_TEST_DATA ?= $(UNIOPSD_TEST_CACHE)/data
+PREPARE := $(BIN)/uniopsd prepare --data-only
+
+data: .venv/base
+	$(PREPARE) --config=alfworld_3b --config.env.data_dir="$(UNIOPSD_TEST_DATA)/alfworld"
+	$(PREPARE) --config=webshop_3b --config.env.data_dir="$(UNIOPSD_TEST_DATA)/webshop" \
+		--config.env.goals=human --config.eval.every=0
+	$(BIN)/python -m tests.fetch_qwen "$(UNIOPSD_TEST_DATA)/qwen2.5"
 
 # The newest releases, as pip gives them to a user. They need Python 3.12 or later.
 NEWEST_PYTHON ?= $(firstword $(foreach x,14 13 12,$(shell command -v python3.$(x))) python3)
@@ -27,7 +51,7 @@ test-newest:
 ifeq ($(shell uname -sm),Linux x86_64)
 	$$($(NEWEST)/python -c 'from uniopsd.plan.hardware import install_command; print(install_command())') --quiet
 endif
-	$(NEWEST)/pytest --numprocesses=2 --dist=loadfile tests/model/test_kernels.py \
+	$(NEWEST)/pytest --numprocesses=2 --dist=loadfile tests/model/test_kernels.py tests/cluster/test_devices.py \
 		tests/plan/test_accelerators.py tests/plan/test_doctor.py tests/training/test_attention_choices.py
 
 lint: .venv/dev

@@ -1,7 +1,7 @@
 """What the environments share: text spaces, response parsing and ways to shorten a prompt."""
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import gymnasium
@@ -29,7 +29,8 @@ class TextEnv(gymnasium.Env[str, str]):
 def parse_action(response: str, fallback_chars: int, think: bool = True) -> tuple[str, bool]:
     """The command in a `<think>`/`<action>` response, and whether the response is well formed."""
     lowered = response.lower()
-    start, end = lowered.find("<action>"), lowered.find("</action>")
+    start = lowered.find("<action>")
+    end = lowered.find("</action>")
     if start < 0 or end < 0:
         return lowered[-fallback_chars:], False
     reasoned = "<think>" in response and "</think>" in response
@@ -40,6 +41,18 @@ def parse_action(response: str, fallback_chars: int, think: bool = True) -> tupl
 def action_response(action: str) -> str:
     """A well-formed response that holds `action`."""
     return f"<think></think><action>{action}</action>"
+
+
+def action_schema(action: str, schemas: Mapping[str, str]) -> dict[str, str]:
+    """The `info` field that gives an action's kind without its arguments, or no field.
+
+    `schemas` maps patterns to templates, and the first that matches the whole action counts.
+    """
+    words = " ".join(action.lower().split())
+    for pattern, template in schemas.items():
+        if match := re.fullmatch(pattern, words):
+            return {"action_schema": match.expand(template)}
+    return {}
 
 
 def action_history(turns: Sequence[tuple[str, str]], shown: int) -> str:

@@ -1,6 +1,7 @@
 """Fetches and unpacks data, so that whatever lies under its final name is whole."""
 
 import hashlib
+import json
 import logging
 import lzma
 import os
@@ -9,6 +10,7 @@ import shutil
 import tarfile
 import tempfile
 import time
+import urllib.parse
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
@@ -23,6 +25,7 @@ from uniopsd.errors import UserError
 
 PAUSES = (1.0, 2.0, 4.0, 8.0, 15.0)
 TIMEOUT_SECONDS = 60.0
+RECORD = ".downloads.jsonl"
 
 _CHUNK_BYTES = 2**16
 _log = logging.getLogger(__name__)
@@ -35,15 +38,22 @@ class _Interrupted(Exception):
 class Known(NamedTuple):
     digest: str = ""
     size: int = 0
+    revision: str = ""
 
 
 def _published(reply: requests.Response) -> Known:
     """What the Hugging Face hub says of a file, before it redirects to where the bytes are."""
-    for headers in (x.headers for x in (*reply.history, reply)):
+    for hop in (*reply.history, reply):
+        headers = hop.headers
         tag = headers.get("X-Linked-ETag") or (headers.get("X-Repo-Commit") and headers.get("ETag"))
         digest = re.search(r"\b([0-9a-f]{64}|[0-9a-f]{40})\b", tag or "")
-        if (size := headers.get("X-Linked-Size", "")).isdecimal() or digest:
-            return Known(digest[1] if digest else "", int(size) if size.isdecimal() else 0)
+        size = headers.get("X-Linked-Size", "")
+        if size.isdecimal() or digest:
+            return Known(
+                digest=digest[1] if digest else "",
+                size=int(size) if size.isdecimal() else 0,
+                revision=headers.get("X-Repo-Commit", ""),
+            )
     return Known()
 
 
@@ -53,12 +63,14 @@ def fetch(
     *,
     sha256: str = "",
     check: Callable[[Path], object] | None = None,
+    record: bool = False,
 ) -> Path:
     """Downloads `url`, going on from any earlier try, unless `destination` is already there.
 
     Either way the file must have the checksum `sha256`, if given, and pass `check`, which raises
     UserError on a bad file. A download is checked under another name, with the same suffix,
-    and also against the size and checksum that its source publishes.
+    and also against the size and checksum that its source publishes. With `record`, the
+    file `.downloads.jsonl` beside it notes what was fetched.
     """
     if destination.exists():
         _verify(
@@ -82,10 +94,31 @@ def fetch(
                 except UserError:
                     partial.unlink()
                     raise
+                if record:
+                    _record(url, partial, destination, published)
                 partial.replace(destination)
     except OSError as error:
         raise _unwritable(destination, error) from None
     return destination
+
+
+def _record(url: str, fetched: Path, destination: Path, verified: Known) -> None:
+    """Notes what was fetched beside the file, since a source that is not pinned may change."""
+    sha256 = verified.digest
+    if len(sha256) != 64:
+        with fetched.open("rb") as stream:
+            sha256 = hashlib.file_digest(stream, "sha256").hexdigest()
+    address = urllib.parse.urlsplit(url)
+    entry = {
+        "format": 1,
+        "file": destination.name,
+        "url": address._replace(netloc=address.netloc.rpartition("@")[2]).geturl(),  # no password
+        "revision": verified.revision or None,
+        "bytes": _size(fetched),
+        "sha256": sha256,
+    }
+    with destination.with_name(RECORD).open("a") as record:
+        record.write(json.dumps(entry) + "\n")
 
 
 def _by_hand(destination: Path) -> str:
@@ -103,7 +136,8 @@ def _verify(
     try:
         if path.stat().st_size == 0:
             raise UserError("it is empty.")
-        if known.size not in (0, size := path.stat().st_size):
+        size = path.stat().st_size
+        if known.size not in (0, size):
             raise UserError(f"it has {size:,} bytes, not {known.size:,}.")
         if known.digest:
             # 40 digits are git's name for a file, which covers a header too.
@@ -128,7 +162,8 @@ def _size(path: Path) -> int:
 def _download(url: str, partial: Path, destination: Path) -> Known:
     """Tries until `partial` is complete. Only tries that get no further count against the limit."""
     version = partial.with_name(f"{partial.name}.version")
-    failures, furthest = 0, _size(partial)
+    failures = 0
+    furthest = _size(partial)
     while True:
         try:
             published = _transfer(url, partial, version, destination)
@@ -137,7 +172,8 @@ def _download(url: str, partial: Path, destination: Path) -> Known:
         except (requests.RequestException, _Interrupted) as error:
             reason = str(error) if isinstance(error, _Interrupted) else type(error).__name__
         if _size(partial) > furthest:
-            failures, furthest = 0, _size(partial)
+            failures = 0
+            furthest = _size(partial)
         if failures == len(PAUSES):
             raise UserError(f"Cannot download {url} ({reason}). {_by_hand(destination)}")
         _log.warning("Downloading %s failed (%s); trying again.", url, reason)

@@ -44,7 +44,8 @@ def _layouts() -> list[Layout]:
 
     layouts: dict[tuple[str, ...], Layout] = {}
     while len(layouts) < _SPLITS["train"].stop:
-        places, thing = tuple(map(hiding_place, THINGS)), pick(THINGS)
+        places = tuple(map(hiding_place, THINGS))
+        thing = pick(THINGS)
         goal = pick([place for place in PLACES if place != places[THINGS.index(thing)]])
         layouts.setdefault(places, Layout(thing, goal, places))
     return list(layouts.values())
@@ -73,7 +74,9 @@ class HouseholdEnv(TextEnv):
             )
         self.thing, self.goal, places = _layouts()[int(task)]
         self.where = dict(zip(THINGS, places, strict=True))
-        self.place, self.held, self.turns = "door", "", 0
+        self.place = "door"
+        self.held = ""
+        self.turns = 0
         self.visited: list[str] = []
         return self._observe()
 
@@ -94,20 +97,23 @@ class HouseholdEnv(TextEnv):
     def _run(self, verb: str, name: str) -> None:
         if verb == "go":
             self.place = name
-            self.visited += [name] * (name not in self.visited)
+            if name not in self.visited:
+                self.visited.append(name)
         elif verb == "take":
-            self.held, self.where[name] = name, "hand"
+            self.held = name
+            self.where[name] = "hand"
         else:
-            self.held, self.where[name] = "", self.place
+            self.held = ""
+            self.where[name] = self.place
 
     def _visible(self) -> list[str]:
         return [thing for thing, place in self.where.items() if place == self.place]
 
     def _admissible(self) -> list[str]:
         moves = [f"go {place}" for place in PLACES if place != self.place]
-        return moves + (
-            [f"put {self.held}"] if self.held else [f"take {x}" for x in self._visible()]
-        )
+        if self.held:
+            return [*moves, f"put {self.held}"]
+        return moves + [f"take {thing}" for thing in self._visible()]
 
     def _observe(self) -> tuple[str, dict[str, Any]]:
         anchor = f"holding {self.held or 'nothing'} at {self.place}"

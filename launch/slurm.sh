@@ -20,7 +20,7 @@ set -euo pipefail
 address=${COORDINATOR_IP:-$(hostname -I | cut -d ' ' -f 1)}
 port=$((20000 + SLURM_JOB_ID % 10000))
 
-# Hosts join by hand, because JAX's own Slurm detection gives each process a single GPU.
+# Hosts join by hand, so that host 0 listens on this address alone and not on all of them.
 srun --cpus-per-task="$SLURM_CPUS_ON_NODE" \
   bash -c 'exec uniopsd train "$@" --config.mesh.host="$SLURM_PROCID"' uniopsd "$@" \
   --config.mesh.coordinator="$address:$port" --config.mesh.hosts="$SLURM_JOB_NUM_NODES"

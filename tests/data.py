@@ -8,19 +8,25 @@ import filelock
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
-DATA = ROOT.parent / "shared" / "data"
 CACHE = Path(os.environ.get("UNIOPSD_TEST_CACHE", "~/.cache/uniopsd-tests")).expanduser()
+_BESIDE = ROOT.parent / "shared" / "data"
+# `make data` fetches the public part into the cache.
+DATA = Path(
+    os.environ.get("UNIOPSD_TEST_DATA") or (_BESIDE if _BESIDE.exists() else CACHE / "data")
+)
 
 
 def shared(name):
     """The path of a data file. Skips the test where the data is absent."""
     if not (DATA / name).exists():
-        pytest.skip(f"needs ../shared/data/{name}")
+        pytest.skip(f"needs {DATA / name}; see CONTRIBUTING.md")
     return DATA / name
 
 
 def unpacked(name):
     """The folder of `name`.tar.xz, unpacked once outside the checkout."""
+    if (DATA / name).is_dir():
+        return DATA / name
     archive = shared(f"{name}.tar.xz")
     CACHE.mkdir(parents=True, exist_ok=True)
     with filelock.FileLock(CACHE / f"{name}.lock"):

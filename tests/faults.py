@@ -26,7 +26,6 @@ TINY = {
     "checkpoint__every": 2,
     "eval__every": 3,
     "eval__episodes": 10,
-    "teacher__refresh_every": 3,
 }
 # 15 episodes and 30 rows, which four or eight devices cannot share evenly, in one step an update.
 UNEVEN = {
@@ -45,12 +44,18 @@ VARIANTS = {
 }
 
 
+def _settings(overrides):
+    """A stale teacher is renewed within the run."""
+    renewal = {"teacher__refresh_every": 3} if overrides.get("method") == "stepopsd" else {}
+    return TINY | renewal | overrides
+
+
 def tiny_config(**overrides):
-    return small_config(**TINY | overrides)
+    return small_config(**_settings(overrides))
 
 
 def tiny_flags(workdir, **overrides):
-    return [*small_flags(**TINY | overrides), f"--workdir={workdir}"]
+    return [*small_flags(**_settings(overrides)), f"--workdir={workdir}"]
 
 
 def stored(workdir, step, name="weights"):
@@ -137,7 +142,7 @@ def start(*arguments, trap=None, log=None, **variables):
     context.set_forkserver_preload(
         [
             "uniopsd.training.start",
-            "uniopsd.report.farewell",
+            "uniopsd.report.summary",
             "transformers.models.auto.tokenization_auto",
         ]
     )

@@ -1,4 +1,4 @@
-"""The docs' commands and Python examples run, page by page, and their links lead somewhere.
+"""The docs' commands and Python examples run, page by page.
 
 Each command's flags and config are checked as written. It then runs on a few episodes of the
 quickstart in place of its own config. What needs a compiler or a server runs in tests of its own.
@@ -12,29 +12,23 @@ import sys
 
 import pytest
 
-from benchmarks import study_page
-from tests.data import ROOT
+from tests.pages import PAGES, ROOT, blocks
 from tests.runs import SMALL
 from uniopsd import cli, load_config
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
-EACH_PAGE = pytest.mark.parametrize("page", PAGES, ids=lambda x: x.stem)
 SHORT = SMALL | {"num_updates": 1, "eval.every": 1, "imitate.steps": 2, "imitate.episodes": 8}
 SHORT |= {"imitate.scratch_layers": 0}
 AUDIT = "--tasks=4", "--rows=8", "--continuations=2"
 
 
-def blocks(page):
-    """Each block's language and code, and the file that the text before it says to save it as."""
-    pattern = r"(?:[Ss]ave this as `(\S+)`:\s*)?```(sh|python)\n(.*?)```"
-    return re.findall(pattern, page.read_text(), re.S)
-
-
 def shortened(words):
     rest, overrides = cli._split_overrides(words)
     arguments = cli._parser().parse_args(rest)
+    if getattr(arguments, "configs", None):  # A grid of real models is checked, and not trained.
+        return [*words, "--print"]
     if name := getattr(arguments, "config", None):
-        load_config(name, overrides)
+        # A page's commands are for the project's root, and the tests run in an empty folder.
+        load_config(str(ROOT / name) if name.startswith("examples/") else name, overrides)
         method = name.partition(":")[2]
         rest = [x for x in rest if not x.startswith("--config=")]
         rest.append(f"--config=quickstart{':' * bool(method)}{method}")
@@ -48,7 +42,9 @@ def shortened(words):
         overrides["num_updates"] = 2
     if rest[0] == "sweep":  # One run of the first method: each is a process of its own.
         rest = [x.partition(",")[0] for x in rest]
-    rest = [x for x in rest if not x.startswith("--split=")] + [*AUDIT] * (rest[0] == "audit")
+    rest = [x for x in rest if not x.startswith("--split=")]
+    if rest[0] == "audit" and "--stored" not in rest:
+        rest += AUDIT
     if rest[0] == "report":
         rest = [x for x in rest if not x.startswith("--baseline=")]
     return rest + [f"--config.{key}={value}" for key, value in overrides.items()]
@@ -78,27 +74,3 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
             exec(code, {})
         else:
             run_shell(code, capsys)
-
-
-@EACH_PAGE
-def test_links_and_paths_lead_somewhere(page):
-    text = page.read_text()
-    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)(?:#([^)]*))?\)", text):
-        target = page.parent / path if path else page
-        assert target.exists(), path
-        headings = re.findall(r"^#+ (.*)", target.read_text(), re.M) if anchor else []
-        slugs = [re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in headings]
-        assert not anchor or anchor in slugs, (path, anchor)
-    for path in re.findall(r"`((?:uniopsd|tests|benchmarks|envs|configs)/[\w/.]+)`", text):
-        assert (ROOT / path).exists(), path
-    for module in re.findall(r"python -m benchmarks\.([a-z_]+)", text):
-        assert (ROOT / "benchmarks" / f"{module}.py").exists(), module
-
-
-def test_the_readme_links_every_page():
-    readme = (ROOT / "README.md").read_text()
-    assert [x for x in PAGES[1:] if f"({x.relative_to(ROOT)})" not in readme] == []
-
-
-def test_the_studys_tables_are_those_of_its_runs():
-    assert study_page.page() == study_page.PAGE.read_text()

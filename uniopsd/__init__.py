@@ -8,14 +8,19 @@ __version__ = "0.1.0"
 # The public interface, beside `uniopsd.credit`. It loads on first use, so that importing the
 # package loads no JAX.
 _PUBLIC = {
-    "KeepHistory": "uniopsd.rollout.history",
-    "Method": "uniopsd.learn.methods",
+    "KeepHistory": "uniopsd.env.history",
+    "Method": "uniopsd.methods",
+    "StopTraining": "uniopsd.training.loop",
     "UserError": "uniopsd.errors",
     "default_config": "uniopsd.config",
     "environment_settings": "uniopsd.config",
+    "evaluate": "uniopsd.evaluation.evaluate",
+    "export": "uniopsd.store.export",
+    "imitate": "uniopsd.imitation.warm_start",
     "load_config": "uniopsd.config",
-    "load_policy": "uniopsd.training.agents",
+    "load_policy": "uniopsd.evaluation.agents",
     "read_config": "uniopsd.config",
+    "read_run": "uniopsd.store.reader",
     "setting": "uniopsd.config",
     "train": "uniopsd.training.start",
 }

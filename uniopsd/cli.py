@@ -6,16 +6,20 @@ import json
 import logging
 import os
 import sys
+import traceback
 from collections.abc import Sequence
 from typing import NoReturn
 
+from uniopsd.console.interrupts import insistent_interrupt
 from uniopsd.errors import UserError
+from uniopsd.usercode.tracebacks import cause_traceback, own_traceback
 
 COMMANDS = (
     *("train", "evaluate", "export", "imitate", "play", "prepare", "credit"),
     *("plan", "doctor", "sweep", "report", "audit", "compare"),
 )
 _OVERRIDE = "--config."
+_DEBUG = "--debug"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -24,7 +28,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _parser() -> argparse.ArgumentParser:
-    """A module of `uniopsd.commands` has a docstring, `add_arguments` and `run`."""
+    """Builds a subcommand from each module's docstring, `add_arguments` and `run`."""
     parser = _Parser(prog="uniopsd", description="Train language-model agents with UniOPSD.")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for name in COMMANDS:
@@ -39,29 +43,34 @@ def _parser() -> argparse.ArgumentParser:
             allow_abbrev=False,
         )
         module.add_arguments(command)
+        command.add_argument(_DEBUG, action="store_true", help="show whole tracebacks")
         command.set_defaults(run=module.run)
     return parser
 
 
 def _split_overrides(words: Sequence[str]) -> tuple[list[str], dict[str, str]]:
     """Takes `--config.a.b=V` and `--config.a.b V` out of the arguments."""
-    rest, overrides, remaining = [], {}, iter(words)
+    rest = []
+    overrides = {}
+    remaining = iter(words)
     for word in remaining:
         if not word.startswith(_OVERRIDE):
             rest.append(word)
             continue
         key, equals, value = word.removeprefix(_OVERRIDE).partition("=")
-        if not equals and (value := next(remaining, "--")).startswith("--"):
-            raise UserError(f"{word} has no value. Write {word}=VALUE.")
+        if not equals:
+            value = next(remaining, "--")
+            if value.startswith("--"):
+                raise UserError(f"{word} has no value. Write {word}=VALUE.")
         overrides[key] = value
     return rest, overrides
 
 
-def _start_logging() -> None:
+def _start_logging(debug: bool) -> None:
     os.environ.setdefault("TRANSFORMERS_VERBOSITY", "error")
     logging.basicConfig(format="%(message)s", handlers=[_StandardError()])
     for package in ("uniopsd", "uniopsd_envs"):
-        logging.getLogger(package).setLevel(logging.INFO)
+        logging.getLogger(package).setLevel(logging.DEBUG if debug else logging.INFO)
     logging.getLogger("absl").setLevel(logging.ERROR)
     # When a save fails, each of Orbax's writers would print a traceback around our one message.
     for library in ("absl", "asyncio"):
@@ -89,20 +98,41 @@ class _StandardError(logging.Handler):
         print(warning + self.format(record), file=sys.stderr, flush=True)
 
 
+def _run(words: Sequence[str]) -> None:
+    words, overrides = _split_overrides(words)
+    parsed = _parser().parse_args(words)
+    for result in parsed.run(parsed, overrides):
+        print(result if isinstance(result, str) else json.dumps(result), flush=True)
+
+
+def _show(error: BaseException, message: str, user_traceback: str, debug: bool) -> None:
+    if debug:
+        traceback.print_exception(error)
+    elif user_traceback:
+        print(user_traceback, file=sys.stderr)
+    print(f"uniopsd: {message}", file=sys.stderr)
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Runs a command. Its results go to standard output, one JSON object a line."""
-    _start_logging()
+    words = sys.argv[1:] if arguments is None else arguments
+    debug = _DEBUG in words
+    _start_logging(debug)
     try:
-        words, overrides = _split_overrides(sys.argv[1:] if arguments is None else arguments)
-        parsed = _parser().parse_args(words)
-        for result in parsed.run(parsed, overrides):
-            print(result if isinstance(result, str) else json.dumps(result), flush=True)
+        with insistent_interrupt():
+            _run([word for word in words if word != _DEBUG])
     except UserError as error:
-        print(f"uniopsd: {error}", file=sys.stderr)
+        _show(error, str(error), cause_traceback(error), debug)
         return 1
-    except KeyboardInterrupt:
-        print("uniopsd: Interrupted.", file=sys.stderr)
+    except KeyboardInterrupt as error:
+        _show(error, "Interrupted.", "", debug)
         return 130
-    except BrokenPipeError:  # As in `uniopsd credit ... | head`.
+    except Exception as error:
+        if user_traceback := own_traceback(error):
+            message = f"Your code raised {error!r}. Add {_DEBUG} to see what called it."
+            _show(error, message, user_traceback, debug)
+            return 1
+        if not isinstance(error, BrokenPipeError):  # as in `uniopsd credit ... | head`
+            raise
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0

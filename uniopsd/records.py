@@ -11,7 +11,15 @@ Values = np.ndarray  # float32, one per response token
 Allowed = list[list[int]]  # for each response token, the ids that a constraint allowed there
 Message = dict[str, Any]  # with a "role" and its "content"
 Prompt = str | list[Message]  # one user message, or a conversation
+Context = str | list[Message]  # what a teacher reads beside a prompt; [] is nothing at all
 Weights = dict[str, Any]  # JAX arrays, named as in `Architecture.shapes`
+
+
+def _count_free(response_ids: Ids, allowed: Allowed | None) -> int:
+    """The tokens that a constraint did not force. Only they have a share in the loss."""
+    if allowed is None:
+        return len(response_ids)
+    return sum(len(tokens) > 1 for tokens in allowed)
 
 
 @dataclasses.dataclass(slots=True)
@@ -32,6 +40,13 @@ class Turn:
     allowed: Allowed | None = None
     conversation: bool = False  # whether the prompt was a list of messages
     states: Sequence[str] = ()  # the keys of those before and after, with `env.state_keys`
+    metrics: dict[str, float] = dataclasses.field(default_factory=dict)  # the step's own
+    cut_off: bool = False  # whether the response ended at the token limit
+    privileged: str | None = None  # text that came with the prompt, for a teacher alone
+    messages: list[Message] | None = None  # of a conversation, as far as they fitted
+    tools: list[Message] | None = None  # the schemas that came with those
+    next_observation: str = ""  # the environment's answer; in a conversation, the new messages
+    next_info: dict[str, Any] = dataclasses.field(default_factory=dict)  # that came with it
 
     @property
     def forced(self) -> np.ndarray:
@@ -39,6 +54,10 @@ class Turn:
         if self.allowed is None:
             return np.zeros(len(self.response_ids), bool)
         return np.array([len(tokens) == 1 for tokens in self.allowed])
+
+    @property
+    def free_tokens(self) -> int:
+        return _count_free(self.response_ids, self.allowed)
 
 
 @dataclasses.dataclass(slots=True)
@@ -56,6 +75,9 @@ class Episode:
     category: str | None = None
     skill_hint: str | None = None
     reset_seed: int = 0
+    metrics: dict[str, float] = dataclasses.field(default_factory=dict)  # the last value of each
+    environment: str | None = None  # its part of a mixture
+    reset_info: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @property
     def total_reward(self) -> float:
@@ -98,10 +120,30 @@ class Row:
         return self.episode.turns[self.index]
 
     @property
+    def info(self) -> dict[str, Any]:
+        """The environment's `info` that came with the prompt."""
+        if self.index == 0:
+            return self.episode.reset_info
+        return self.episode.turns[self.index - 1].next_info
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        """The task's row in a file of prompts."""
+        return self.episode.reset_info.get("columns", {})
+
+    @property
+    def later_observations(self) -> list[str]:
+        """What answered this response and each later one, down to the episode's last."""
+        return [turn.next_observation for turn in self.episode.turns[self.index :]]
+
+    @property
     def states(self) -> Sequence[str]:
         """Before and after. Without `env.state_keys` these are anchors, and the last is unique."""
-        later = [turn.anchor for turn in self.episode.turns[self.index + 1 : self.index + 2]]
-        return self.turn.states or (self.turn.anchor, *(later or [f"end {self.episode.number}"]))
+        if self.turn.states:
+            return self.turn.states
+        if self.index + 1 < len(self.episode.turns):
+            return self.turn.anchor, self.episode.turns[self.index + 1].anchor
+        return self.turn.anchor, f"end {self.episode.number}"
 
 
 class Peer(NamedTuple):
@@ -114,9 +156,16 @@ class Peer(NamedTuple):
 class Taught(NamedTuple):
     """What a row's teacher reads."""
 
-    prefix: str
+    prefix: str  # the context's text
     prompt_ids: Ids
-    cut: bool  # whether the prefix was over its budget
+    cut: bool  # whether the context was over its budget
+
+
+class TopTokens(NamedTuple):
+    """A model's likeliest tokens at each position, as arrays of [..., token, k]."""
+
+    ids: Any  # -1 where there are fewer than k to choose from, and on an untaught row
+    logprobs: Any
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -129,6 +178,15 @@ class Scores:
     teacher_prefix: str
     teacher_prompt_ids: Ids | None
     prefix_cut: bool = False
+    rescored: bool = False  # whether `behaviour` is the trainer's own, and not the sampler's
+    tagged: tuple[int, int] | None = None  # the tokens of `teacher.span_tag`, if a rule reads them
+    further_prompt_ids: Sequence[Ids] = ()  # the teacher's, under a row's contexts after the first
+    top: TopTokens | None = None  # the teacher's, if the loss asks for them
+
+    @property
+    def span(self) -> tuple[int, int]:
+        """The start and end of the tokens that a rule may shape."""
+        return self.tagged or (0, len(self.gaps))
 
 
 class Example(NamedTuple):
@@ -139,10 +197,7 @@ class Example(NamedTuple):
 
     @property
     def free_tokens(self) -> int:
-        """Those that a constraint did not force. Only they have a share in the loss."""
-        if self.allowed is None:
-            return len(self.response_ids)
-        return sum(len(tokens) > 1 for tokens in self.allowed)
+        return _count_free(self.response_ids, self.allowed)
 
 
 class Learner(NamedTuple):
@@ -162,10 +217,14 @@ class State:
     learner: Learner
     reference: Weights  # the starting model in the compute type; under LoRA also the base
     base: Weights  # the reference under LoRA, and otherwise empty
-    stale_teacher: Weights = dataclasses.field(default_factory=dict)
+    stale_teacher: Weights = dataclasses.field(
+        default_factory=dict
+    )  # a copy or an average, or empty
     controller: tuple[Any, Any] = (np.float32(0), np.int32(0))  # as in `credit.Controller`
     update: int = 0
-    peers: tuple[Peer, ...] = ()  # of earlier updates, newest first, if the method remembers them
+    # Both are plain JSON: what the method remembers, and what a curriculum knows of each task.
+    method_state: dict[str, Any] = dataclasses.field(default_factory=dict)
+    task_results: dict[str, dict[str, float]] = dataclasses.field(default_factory=dict)
 
     @property
     def policy_weights(self) -> Weights:

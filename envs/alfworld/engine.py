@@ -20,19 +20,17 @@ class Treatment(NamedTuple):
     """One of the three things that an appliance does to a held object."""
 
     action: str
-    appliances: tuple[str, ...]
     needs: str
     gives: str
     undoes: str | None
 
 
 TREATMENTS = {
-    "clean": Treatment("cleanobject", ("sinktype", "sinkbasintype"), "cleanable", "isclean", None),
-    "heat": Treatment("heatobject", ("microwavetype",), "heatable", "ishot", "iscool"),
-    "cool": Treatment("coolobject", ("fridgetype",), "coolable", "iscool", "ishot"),
+    "clean": Treatment("cleanobject", "cleanable", "isclean", None),
+    "heat": Treatment("heatobject", "heatable", "ishot", "iscool"),
+    "cool": Treatment("coolobject", "coolable", "iscool", "ishot"),
 }
 _BY_ACTION = {treatment.action: treatment for treatment in TREATMENTS.values()}
-_KNIVES = ("knifetype", "butterknifetype")
 
 _TRACES = "not_inreceptacle", "objectatlocation"
 
@@ -49,11 +47,13 @@ def _parse(file: Record, field: str, reader: Callable[..., _Parsed], *context: A
 def _names(facts: Facts) -> Names:
     """Within a kind, ALFWorld numbers things downwards in identifier order."""
     identifiers = {identifier for rows in facts.values() for row in rows for identifier in row}
-    names, counts = {}, Counter[str]()
+    names = {}
+    counts = Counter[str]()
     for identifier in sorted(identifiers, reverse=True):
         kind, numbered, _ = identifier.partition("_bar_")
         if numbered:
-            kind += "basin" * ("basin" in identifier)
+            if "basin" in identifier:
+                kind += "basin"
             counts[kind] += 1
         names[identifier] = f"{kind} {counts[kind] if numbered else ''}"
     return names
@@ -133,13 +133,11 @@ class Episode:
 
     def state_key(self) -> str:
         """A hash of what has changed, but for facts that only record where things have been."""
-        changes = [
-            (name, sorted(facts ^ start))
-            for name, facts in self.facts.items()
-            if name not in _TRACES
-            and facts is not (start := self.game.start[name])
-            and facts != start
-        ]
+        changes = []
+        for name, facts in self.facts.items():
+            start = self.game.start[name]
+            if name not in _TRACES and facts is not start and facts != start:
+                changes.append((name, sorted(facts ^ start)))
         return hashlib.blake2b(repr(sorted(changes)).encode(), digest_size=8).hexdigest()
 
     def close(self) -> None:
@@ -147,7 +145,8 @@ class Episode:
 
     def _binding(self, move: Move) -> dict[str, str]:
         """The value of each of the action's PDDL parameters, which its reply may mention."""
-        game, action = self.game, move[0]
+        game = self.game
+        action = move[0]
         binding = dict(zip(SUBJECTS[action], move[1:], strict=True), a=game.agent)
         if "l" in game.domain.actions[action]:
             binding["l"] = self.location
@@ -200,7 +199,8 @@ class Episode:
         self.won = self._goal_is_met()
 
     def _moves_at(self, receptacle: str) -> Iterator[Move]:
-        held, closed = self.held, self.is_closed(receptacle)
+        held = self.held
+        closed = self.is_closed(receptacle)
         yield "examinereceptacle", receptacle
         if self.holds("openable", receptacle):
             yield "openobject" if closed else "closeobject", receptacle
@@ -213,19 +213,21 @@ class Episode:
             return
         if not closed and self.game.fits(held, receptacle):
             yield "putobject", held, receptacle
-        for action, appliances, needs, _, _ in TREATMENTS.values():
-            if self.game.types.get(receptacle) in appliances and self.holds(needs, held):
-                yield action, held, receptacle
+        for treatment in TREATMENTS.values():
+            appliances = self.game.domain.tools[treatment.action]
+            if self.game.types.get(receptacle) in appliances and self.holds(treatment.needs, held):
+                yield treatment.action, held, receptacle
 
     def _moves_with(self, held: str) -> Iterator[Move]:
         yield "examineobject", held
-        if self.game.types.get(held) in _KNIVES:
+        if self.game.types.get(held) in self.game.domain.tools["sliceobject"]:
             for (thing,) in self.facts["sliceable"]:
                 if self.holds("objectatlocation", thing, self.location):
                     yield "sliceobject", thing, held
 
     def _goal_is_met(self) -> bool:
-        game, inside = self.game, self.facts["inreceptacle"]
+        game = self.game
+        inside = self.facts["inreceptacle"]
         if game.goal.kind == "look":
             return self.held in game.wanted and any(
                 self.holds("toggleable", lamp) and (lamp, receptacle) in inside
@@ -241,4 +243,6 @@ class Episode:
                 if self.holds(treatment.gives, o) and self.holds(treatment.needs, o)
             ]
         placed = [r for thing in ready for r in game.targets if (thing, r) in inside]
-        return len(set(placed)) < len(placed) if game.goal.kind == "two" else bool(placed)
+        if game.goal.kind == "two":
+            return len(set(placed)) < len(placed)  # Some receptacle holds two.
+        return bool(placed)

@@ -10,11 +10,11 @@ from rich.console import Console
 
 from uniopsd.errors import UserError
 
-from ..dialogue import TextEnv, action_response, parse_action, shortened
+from ..dialogue import TextEnv, action_response, action_schema, parse_action, shortened
 from . import games, stock
 from .engine import Episode, Game
 from .expert import Knowledge, expert_command
-from .prompts import TASK_MARK, brief_prompt, compact_prompt, paper_prompt
+from .prompts import ACTION_SCHEMAS, TASK_MARK, brief_prompt, compact_prompt, paper_prompt
 from .settings import ALFWorldSettings
 
 WIN_REWARD = 10.0
@@ -29,6 +29,8 @@ def _load_game(folder: Path, task: str) -> tuple[Game, str]:
 
 class ALFWorldEnv(TextEnv):
     """The official text games. The observation is the prompt, and the action a model's response."""
+
+    thread_safe = False  # The stock engine is not, and the native one never waits.
 
     def __init__(
         self,
@@ -55,7 +57,8 @@ class ALFWorldEnv(TextEnv):
         self._history_length = history_length
         self._engine = "native" if engine == "auto" else engine
         self._style = prompt_style
-        self._blind, self._require_think = search == "blind", require_think
+        self._blind = search == "blind"
+        self._require_think = require_think
         self._episode: Episode | stock.StockEpisode
         self._known: Knowledge | None = None
 
@@ -101,7 +104,8 @@ class ALFWorldEnv(TextEnv):
         return self._observe()
 
     def step(self, action: str) -> tuple[str, float, bool, bool, dict[str, Any]]:
-        episode, seen = self._episode, self._episode.observation
+        episode = self._episode
+        seen = self._episode.observation
         if self._known:
             command = " ".join(action.lower().split())
             move = self._known.episode.moves.get(command)
@@ -113,7 +117,7 @@ class ALFWorldEnv(TextEnv):
             episode.step(command)
         self._turns.append((seen, command))
         prompt, info = self._observe()
-        info.update(action=command, valid=valid)
+        info.update(action=command, valid=valid, **action_schema(command, ACTION_SCHEMAS))
         truncated = not episode.won and len(self._turns) >= self._max_turns
         return prompt, WIN_REWARD * episode.won, episode.won, truncated, info
 
@@ -127,7 +131,8 @@ class ALFWorldEnv(TextEnv):
             for places in reversed(range(listed)):
                 yield compact_prompt(self._known, places)
             return
-        observation, commands = self._episode.observation, self._episode.admissible
+        observation = self._episode.observation
+        commands = self._episode.admissible
         # On the first turn the task is the observation's end, which must stay whole.
         cut = len(observation) if self._turns else observation.index(TASK_MARK)
 
@@ -149,7 +154,8 @@ class ALFWorldEnv(TextEnv):
         known = self._known or Knowledge.complete(self._native_episode())
         if not self._blind:
             return self.response_for(expert_command(known))
-        return self.response_for(expert_command(known, lambda x: str(self.np_random.choice(x))))
+        command = expert_command(known, lambda places: str(self.np_random.choice(places)))
+        return self.response_for(command)
 
     def informed_response(self, hindsight: Sequence[str]) -> str:
         """A blind searcher who has read a win's actions goes to where they took things from."""
@@ -157,8 +163,9 @@ class ALFWorldEnv(TextEnv):
             return self.expert_response()
         sources = {action.partition(" from ")[2] for action in hindsight}
         game = self._known.episode.game
-        hinted = [r for r in game.locations if game.names[r] in sources]
-        if hinted := [r for r in hinted if r not in self._known.searched]:
+        unsearched = [place for place in game.locations if place not in self._known.searched]
+        hinted = [place for place in unsearched if game.names[place] in sources]
+        if hinted:
             return self.response_for(expert_command(self._known, lambda _: hinted[0]))
         return self.expert_response()
 
@@ -179,9 +186,11 @@ class ALFWorldEnv(TextEnv):
         return min(self._history_length, len(self._turns))
 
     def _observe(self) -> tuple[str, dict[str, Any]]:
-        observation, commands = self._episode.observation, self._episode.admissible
+        observation = self._episode.observation
+        commands = self._episode.admissible
         if self._known:
-            prompt = (compact_prompt if self._style == "compact" else brief_prompt)(self._known)
+            write_prompt = compact_prompt if self._style == "compact" else brief_prompt
+            prompt = write_prompt(self._known)
         else:
             prompt = paper_prompt(self._sentence, self._turns, self._shown, observation, commands)
         return prompt, {

@@ -80,7 +80,8 @@ class Knowledge:
 
     def unsearched(self) -> list[str]:
         """For each kind of receptacle, in search order, the highest number unsearched elsewhere."""
-        game, here = self.episode.game, self.episode.here
+        game = self.episode.game
+        here = self.episode.here
         left = [r for r in game.locations if r not in self.searched and r not in here]
         by_kind = {game.types.get(receptacle, ""): receptacle for receptacle in left}
         kinds = sorted(by_kind, key=lambda kind: (_RANK.get(kind, len(_RANK)), kind))
@@ -100,22 +101,26 @@ def expert_command(known: Knowledge, pick: Pick = operator.itemgetter(0)) -> str
 
 
 def _fetch(known: Knowledge) -> Move | None:
-    if not (found := known.next_object()):
+    found = known.next_object()
+    if not found:
         return _SEARCH
     return _reach_into(known.episode, "pickupobject", found[0], [found[1]])
 
 
 def _carry(known: Knowledge, held: str) -> Move | None:
-    episode, game = known.episode, known.episode.game
+    episode = known.episode
+    game = known.episode.game
     if held not in game.wanted:
         return _reach_into(episode, "putobject", held, _homes(game, held))
     if game.goal.kind == "look":
-        if not (lamp := known.lamp()):
+        lamp = known.lamp()
+        if not lamp:
             return _SEARCH
         return ("toggleobject", lamp[0]) if lamp[1] in episode.here else ("gotolocation", lamp[1])
     treatment = TREATMENTS.get(game.goal.kind)
     if treatment and not known.is_treated(held):
-        return _use(episode, treatment.action, held, game.of_type(*treatment.appliances))
+        appliances = game.of_type(*game.domain.tools[treatment.action])
+        return _use(episode, treatment.action, held, appliances)
     delivered = known.delivered()
     return _reach_into(episode, "putobject", held, [delivered[1]] if delivered else game.targets)
 
@@ -129,7 +134,8 @@ def _search(known: Knowledge, pick: Pick) -> Move | None:
     for receptacle in known.episode.here:
         if known.episode.is_closed(receptacle):
             return "openobject", receptacle
-    return ("gotolocation", pick(places)) if (places := known.unsearched()) else None
+    places = known.unsearched()
+    return ("gotolocation", pick(places)) if places else None
 
 
 def _use(episode: Episode, action: str, thing: str, receptacles: list[str]) -> Move | None:

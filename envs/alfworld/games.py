@@ -23,6 +23,10 @@ CATEGORIES = {
 _DOWNLOADS = "https://github.com/alfworld/alfworld/releases/download"
 # What `alfworld-download` fetches and the text games need: the trials, then their games.
 ARCHIVES = (f"{_DOWNLOADS}/0.2.2/json_2.1.1_json.zip", f"{_DOWNLOADS}/0.4.0/json_2.1.2_tw-pddl.zip")
+SHA256 = {
+    ARCHIVES[0]: "25171f16e20ad7b048c47275c45b0babf3aa1cbab29cec97387922350a9844bc",
+    ARCHIVES[1]: "eea90499df27b9cb3147d1d1927264146d38194b575e25f70a82875545742dcb",
+}
 
 _RELEASE = "json_2.1.1"
 _GAME, _TRAJECTORY = "game.tw-pddl", "traj_data.json"
@@ -70,7 +74,8 @@ def _peek(path: Path, field: str) -> Record:
 
 def _category(games: Path, task: str) -> str | None:
     """The category of a trial, or None if ALFWorld's own loader would skip it."""
-    game, trajectory = games / task / _GAME, games / task / _TRAJECTORY
+    game = games / task / _GAME
+    trajectory = games / task / _TRAJECTORY
     if "movable" in task or "Sliced" in task:
         return None
     if not (os.path.isfile(game) and os.path.isfile(trajectory)):
@@ -105,14 +110,18 @@ def _tasks_by_split(folder: Path) -> dict[str, list[str]]:
 
 def ensure(folder: Path) -> dict[str, list[str]]:
     """The tasks of each split. Downloads only if there are none, so that releases never mix."""
-    if any((tasks := _tasks_by_split(folder)).values()):
+    tasks = _tasks_by_split(folder)
+    if any(tasks.values()):
         return tasks
     from ..download import fetch, unpack  # Its HTTP client would slow every worker's start.
 
     parent = folder.parent if folder.name == _RELEASE else folder
-    archives = [fetch(url, parent / url.rpartition("/")[2]) for url in ARCHIVES]
+    archives = [
+        fetch(url, parent / url.rpartition("/")[2], sha256=SHA256.get(url, "")) for url in ARCHIVES
+    ]
     unpack(archives, parent)
-    if not any((tasks := _tasks_by_split(parent)).values()):
+    tasks = _tasks_by_split(parent)
+    if not any(tasks.values()):
         raise UserError(f"{archives[-1]} holds no playable games. Delete it and try again.")
     for archive in archives:
         archive.unlink(missing_ok=True)
@@ -124,7 +133,8 @@ def read_game(folder: Path, task: str) -> tuple[Record, str]:
     games = root(folder)
     parts = task.split("/")
     inside = len(parts) == 3 and parts[0] in SPLITS and ".." not in parts
-    if not (category := inside and _category(games, task)):
+    category = _category(games, task) if inside else None
+    if not category:
         raise UserError(
             f"{games} has no playable game '{task}'. A task's id is its folder there, "
             "in the form SPLIT/TYPE-OBJECT-None-TARGET-SCENE/trial_NUMBER."

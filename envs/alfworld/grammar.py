@@ -74,7 +74,8 @@ def read_grammar(text: str, domain: Domain) -> Grammar:
     """The wording of the domain's actions."""
     actions, rules = _read_document(text)
     compiler = _Compiler(rules, domain)
-    commands, replies = {}, {}
+    commands = {}
+    replies = {}
     for action, parameters in domain.actions.items():
         if len(actions.get(action, ())) != 2:
             raise UserError(f"the action '{action}' needs a template and a feedback")
@@ -91,7 +92,8 @@ def read_grammar(text: str, domain: Domain) -> Grammar:
 def _scan(pattern: re.Pattern[str], text: str) -> Iterator[re.Match[str]]:
     position = 0
     while position < len(text):
-        if not (match := pattern.match(text, position)):
+        match = pattern.match(text, position)
+        if not match:
             raise UserError(f"the syntax at {text[position : position + 40]!r} is unknown")
         yield match
         position = match.end()
@@ -201,7 +203,8 @@ class _Compiler:
         if not path:
             self._parameters = len(scope)
         # TextWorld's parser drops white space at the start, and would read `//` as a comment.
-        if (text := text.lstrip()).startswith("//"):
+        text = text.lstrip()
+        if text.startswith("//"):
             raise UserError(f"the syntax at {text[:40]!r} is unknown")
         return _joined([self._symbol(match, scope, path) for match in _scan(_SYMBOL, text)])
 
@@ -273,7 +276,8 @@ class _Compiler:
 
     def _query(self, text: str, scope: _Scope) -> tuple[_Query, _Scope]:
         """The atoms of `p(a:t) & q(a:t, b:u)`, and the scope with their variables."""
-        query, scope = [], dict(scope)
+        query = []
+        scope = dict(scope)
         for atom in text.split("&") if text else ():
             self._spend()
             match = _ATOM.fullmatch(atom)

@@ -36,6 +36,14 @@ _DIGESTS = {
     "sliceobject": "cc8f3a16aec6",
     "help": "b4e305d671ee",
 }
+# Copies of the games differ in the types that these actions take, so the domain decides those.
+# Each has the predicate and variable of that condition, and the types that its digest assumes.
+_TYPE_CONDITIONS = {
+    "cleanobject": ("receptacletype", "?r", ("sinktype", "sinkbasintype")),
+    "heatobject": ("receptacletype", "?r", ("microwavetype",)),
+    "coolobject": ("receptacletype", "?r", ("fridgetype",)),
+    "sliceobject": ("objecttype", "?ko", ("knifetype", "butterknifetype")),
+}
 _FUNCTIONAL = ("receptacleatlocation", "receptacletype", "objecttype")
 
 _PLACED = "objecttype ?o {object}, receptacletype ?r {target}, inreceptacle ?o ?r"
@@ -62,6 +70,7 @@ class Domain:
 
     actions: dict[str, dict[str, str]]
     predicates: dict[str, tuple[str, ...]]
+    tools: dict[str, tuple[str, ...]]  # by action, the types of appliance or knife that it takes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,7 +121,8 @@ def _sections(text: str) -> dict[str, tuple[Any, ...]]:
             raise UserError(f"'{_show(part)[:60]}' stands where a section should")
         if part[0] == ":action" and len(part) > 1:
             part = part[1:]
-        if (name := _show(part[0])[:60]) in sections:
+        name = _show(part[0])[:60]
+        if name in sections:
             raise UserError(f"'{name}' is defined twice")
         sections[name] = part[1:]
     return sections
@@ -134,10 +144,44 @@ def _typed(words: Any) -> dict[str, str]:
     return types | dict.fromkeys(names, "object")
 
 
+def _types_named(condition: Any, predicate: str, variable: str) -> tuple[str, ...]:
+    """The types in `(or (predicate variable TYPE) ...)` or in one such literal; else none."""
+    literals = condition[1:] if condition[:1] == ("or",) else [condition]
+    for literal in literals:
+        if len(literal) != 3 or literal[:2] != (predicate, variable):
+            return ()
+        if not isinstance(literal[2], str) or literal[2].startswith("?"):
+            return ()
+    return tuple(literal[2] for literal in literals)
+
+
+def _split_off_tools(action: str, body: tuple[Any, ...]) -> tuple[tuple[Any, ...], tuple[str, ...]]:
+    """Returns the action's body with ALFRED's own types put in, and the types that it had."""
+    predicate, variable, usual = _TYPE_CONDITIONS[action]
+    usual_condition = ("or", *((predicate, variable, kind) for kind in usual))
+    match body:
+        case (":parameters", parameters, ":precondition", ("and", *conditions), *effect):
+            for place, condition in enumerate(conditions):
+                if types := _types_named(condition, predicate, variable):
+                    conditions[place] = usual_condition
+                    precondition = ("and", *conditions)
+                    return (
+                        ":parameters",
+                        parameters,
+                        ":precondition",
+                        precondition,
+                        *effect,
+                    ), types
+    raise UserError(f"'{action}' is not as ALFRED's domain defines it")
+
+
 @functools.lru_cache(maxsize=8)
 def read_domain(text: str) -> Domain:
     """The domain, if it has the rules that the engine implements."""
     sections = _sections(text)
+    tools = {}
+    for action in sorted(_TYPE_CONDITIONS.keys() & sections.keys()):
+        sections[action], tools[action] = _split_off_tools(action, sections[action])
     for name in sorted(sections.keys() - {"domain", ":functions", ":requirements"}):
         digest = hashlib.sha256(_show(sections[name]).encode(errors="replace")).hexdigest()
         if digest[:12] != _DIGESTS.get(name):
@@ -151,6 +195,7 @@ def read_domain(text: str) -> Domain:
             if body[:1] == (":parameters",) and name in _DIGESTS
         },
         predicates={name: tuple(_typed(rest).values()) for name, *rest in sections[":predicates"]},
+        tools=tools,
     )
 
 
@@ -202,7 +247,8 @@ def _conjuncts(node: Any) -> Iterator[str]:
 def _goal(section: tuple[Any, ...]) -> Goal:
     literals = set(_conjuncts(("and", *section)))
     types = dict(re.findall(r"^\w+type (\?\w+) (\w+)$", "\n".join(sorted(literals)), re.MULTILINE))
-    wanted, target = types.get("?o", types.get("?o1", "")), types.get("?r", types.get("?ot", ""))
+    wanted = types.get("?o", types.get("?o1", ""))
+    target = types.get("?r", types.get("?ot", ""))
     for kind, pattern in _GOALS.items():
         bound = {f"exists {name}" for name in re.findall(r"\?\w+", pattern)}
         if literals == bound | set(pattern.format(object=wanted, target=target).split(", ")):

@@ -7,6 +7,18 @@ from .engine import TREATMENTS
 from .expert import Knowledge
 
 TASK_MARK = "Your task is to: "
+ACTION_SCHEMAS = {
+    "take .+ from .+": "take an item from a receptacle",
+    "move .+ to .+": "move an item to a location",
+    "heat .+ with .+": "heat an item with an appliance",
+    "cool .+ with .+": "cool an item with an appliance",
+    "clean .+ with .+": "clean an item with a fixture",
+    "slice .+ with .+": "slice an item with a tool",
+    "go to .+": "go to a location",
+    "(open|close) .+": r"\1 a receptacle",
+    "use .+": "use a lamp",
+    "examine .+": "examine a target",
+}
 
 _ROLE = "\nYou are an expert agent operating in the ALFRED Embodied Environment."
 _INSTRUCTIONS = (
@@ -56,10 +68,18 @@ def paper_prompt(
 def compact_prompt(known: Knowledge, places: int | None = None) -> str:
     """The task and what the player knows that bears on it, with at most `places` to search."""
     episode = known.episode
-    goal, names, held = episode.game.goal, episode.game.names, episode.held
+    goal = episode.game.goal
+    names = episode.game.names
+    held = episode.held
 
     def located(*sightings: tuple[str, str] | None) -> list[str]:
         return [f"{names[found[0]]} in {names[found[1]]}" for found in sightings if found]
+
+    def receptacle_here(receptacle: str) -> str:
+        return f"{names[receptacle]} closed" if episode.is_closed(receptacle) else names[receptacle]
+
+    def in_hand(thing: str) -> str:
+        return f"{names[thing]} ready" if known.is_treated(thing) else names[thing]
 
     lines = {
         "task": [
@@ -68,8 +88,8 @@ def compact_prompt(known: Knowledge, places: int | None = None) -> str:
         "search": [names[receptacle] for receptacle in known.unsearched()[:places]],
         "done": located(known.delivered()),
         "seen": located(known.next_object(), known.lamp()),
-        "at": [names[r] + " closed" * episode.is_closed(r) for r in episode.here],
-        "hold": [names[held] + " ready" * known.is_treated(held)] if held else [],
+        "at": [receptacle_here(receptacle) for receptacle in episode.here],
+        "hold": [in_hand(held)] if held else [],
     }
     return "\n".join(" ".join([label, *items]) for label, items in lines.items() if items)
 
@@ -81,43 +101,49 @@ def _kind(name: str) -> str:
 def _destination(known: Knowledge, held: str) -> tuple[str, list[str]]:
     """Where the object in hand belongs next, in words and as receptacles. Empty if unknown."""
     game = known.episode.game
-    if (treatment := TREATMENTS.get(game.goal.kind)) and not known.is_treated(held):
-        return f"a {_kind(treatment.appliances[-1])}", game.of_type(*treatment.appliances)
+    treatment = TREATMENTS.get(game.goal.kind)
+    if treatment and not known.is_treated(held):
+        appliances = game.domain.tools[treatment.action]
+        return f"a {_kind(appliances[-1])}", game.of_type(*appliances)
     if found := known.lamp() or known.delivered():
         return game.names[found[1]], [found[1]]
-    return (
-        ("", [])
-        if game.goal.kind == "look"
-        else (f"a {_kind(game.goal.target_type)}", game.targets)
-    )
+    if game.goal.kind == "look":
+        return "", []
+    return f"a {_kind(game.goal.target_type)}", game.targets
 
 
 def _situation(known: Knowledge) -> str:
-    episode, game = known.episode, known.episode.game
-    names, held, here = game.names, episode.held, episode.here
+    episode = known.episode
+    game = known.episode.game
+    names = game.names
+    held = episode.held
+    here = episode.here
 
     def at(receptacle: str) -> str:
-        return f"at {names[receptacle]}" + ", which is closed" * episode.is_closed(receptacle)
+        state = ", which is closed" if episode.is_closed(receptacle) else ""
+        return f"at {names[receptacle]}{state}"
 
     def searching(kind: str) -> str:
         closed = [f", and are {at(r)}" for r in here if episode.is_closed(r)]
         return f"have found no {_kind(kind)} yet" + "".join(closed[:1])
 
     if not held:
-        if not (found := known.next_object()):
+        found = known.next_object()
+        if not found:
             return searching(game.goal.object_type)
-        return f"{'see' if found[1] in here else 'saw'} {names[found[0]]} in {names[found[1]]}"
+        thing, place = found
+        verb = "see" if place in here else "saw"
+        return f"{verb} {names[thing]} in {names[place]}"
     if held not in game.wanted:
         return f"hold {names[held]}, which you do not need"
-    holding = f"hold {'the ready ' * known.is_treated(held)}{names[held]}, and"
+    in_hand = f"the ready {names[held]}" if known.is_treated(held) else names[held]
+    holding = f"hold {in_hand}, and"
     words, receptacles = _destination(known, held)
     if reached := [receptacle for receptacle in here if receptacle in receptacles]:
         return f"{holding} are {at(reached[0])}"
-    return (
-        f"{holding} are not yet at {words}"
-        if words
-        else f"{holding} {searching(game.goal.target_type)}"
-    )
+    if words:
+        return f"{holding} are not yet at {words}"
+    return f"{holding} {searching(game.goal.target_type)}"
 
 
 def brief_prompt(known: Knowledge) -> str:

@@ -29,7 +29,9 @@ _TIE_MARGIN = 1 - 1e-6
 
 @functools.lru_cache(maxsize=2**19)
 def _word_hashes(word: str) -> bytes:
-    return b"".join(hashlib.blake2b(x.encode(), digest_size=8).digest() for x in analyse(word))
+    return b"".join(
+        hashlib.blake2b(term.encode(), digest_size=8).digest() for term in analyse(word)
+    )
 
 
 def _hashes(text: str) -> bytes:
@@ -50,13 +52,15 @@ def _run_ends(values: np.ndarray) -> np.ndarray:
 
 
 def _blocks(texts: Iterable[str]) -> Iterator[list[bytes]]:
-    block, size = [], 0
+    block = []
+    size = 0
     for text in texts:
         block.append(_hashes(text))
         size += len(block[-1]) + _HASH.itemsize
         if size >= _BLOCK_BYTES:
             yield block
-            block, size = [], 0
+            block = []
+            size = 0
     yield block
 
 
@@ -73,7 +77,8 @@ def _spill(block: list[bytes], first_row: int, folder: Path) -> None:
     rows = np.repeat(np.arange(len(block)) + first_row, lengths)
     pairs, counts = np.unique(numbers << 32 | rows, return_counts=True)
     postings = np.empty(len(pairs), _SPILLED)
-    postings["term"], postings["row"] = terms[pairs >> 32], pairs & 0xFFFFFFFF
+    postings["term"] = terms[pairs >> 32]
+    postings["row"] = pairs & 0xFFFFFFFF
     postings["count"] = np.minimum(counts, 0xFFFF)
     borders = np.searchsorted(postings["term"] >> 56, np.arange(1, _BUCKETS, dtype=_HASH))
     for bucket, part in enumerate(np.split(postings, borders)):
@@ -142,7 +147,8 @@ class Index:
         postings = {len(self._rows), len(self._divisors), self._ends[-1:].sum()}
         if len(self._terms) != len(self._ends) or len(postings) > 1:
             raise damaged(folder)
-        self._size, self._with_terms = len(lengths), np.count_nonzero(lengths)
+        self._size = len(lengths)
+        self._with_terms = np.count_nonzero(lengths)
         self._tie_ranks = tie_ranks
 
     def __len__(self) -> int:
@@ -155,7 +161,8 @@ class Index:
         rows, scores = self._contenders(query, k)
         scores = scores.astype(np.float32)
         leading = scores >= _kth_best(scores, k)
-        rows, scores = rows[leading], scores[leading]
+        rows = rows[leading]
+        scores = scores[leading]
         ranks = rows if self._tie_ranks is None else self._tie_ranks[rows]
         best = np.lexsort((ranks, -scores))[:k]
         return list(zip(rows[best].tolist(), scores[best].tolist(), strict=True))
@@ -164,7 +171,8 @@ class Index:
         for term, repeats in collections.Counter(np.frombuffer(_hashes(query), _HASH)).items():
             at = self._terms.searchsorted(term)
             if at < len(self._terms) and self._terms[at] == term:
-                start, end = int(self._ends[at - 1]) if at else 0, int(self._ends[at])
+                start = int(self._ends[at - 1]) if at else 0
+                end = int(self._ends[at])
                 idf = math.log(1 + (self._with_terms - (end - start) + 0.5) / (end - start + 0.5))
                 yield repeats * np.float32(idf), slice(start, end)
 
@@ -176,15 +184,18 @@ class Index:
         """
         terms = sorted(self._weighted_postings(query), key=lambda term: -term[0])
         remaining = sum(float(weight) for weight, _ in terms)
-        rows, scores = np.empty(0, self._rows.dtype), np.empty(0)
+        rows = np.empty(0, self._rows.dtype)
+        scores = np.empty(0)
         for weight, span in terms:
-            holders, divisors = self._rows[span], self._divisors[span]
+            holders = self._rows[span]
+            divisors = self._divisors[span]
             needed = _kth_best(scores, k) * _TIE_MARGIN - remaining
             if needed <= 0:
                 rows, scores = _united(rows, scores, holders, weight - weight / divisors)
             else:
                 racing = scores >= needed
-                rows, scores = rows[racing], scores[racing]
+                rows = rows[racing]
+                scores = scores[racing]
                 at = np.minimum(holders.searchsorted(rows), len(holders) - 1)
                 scores += (holders[at] == rows) * (weight - weight / divisors[at])
             remaining -= float(weight)

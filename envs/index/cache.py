@@ -71,7 +71,8 @@ def _is_current(folder: Path, manifest: dict[str, Any]) -> bool:
 
 def _build_whole(folder: Path, manifest: dict[str, Any], build: Build, title: str) -> None:
     """Builds beside `folder` and renames, so that no reader meets half an index."""
-    partial, stale = Path(f"{folder}.partial"), Path(f"{folder}.stale")
+    partial = Path(f"{folder}.partial")
+    stale = Path(f"{folder}.stale")
     for leftover in (partial, stale):
         shutil.rmtree(leftover, ignore_errors=True)
     try:

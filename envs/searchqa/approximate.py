@@ -47,7 +47,9 @@ class ApproximateRetriever(DenseRetriever):
 
     def _cluster(self, folder: Path, track: Track) -> None:
         """Also keeps the exact answers to some queries, by which recall is judged."""
-        faiss, (rows, width), random = _faiss(), self._vectors.shape, np.random.RandomState(0)
+        faiss = _faiss()
+        rows, width = self._vectors.shape
+        random = np.random.RandomState(0)
 
         def some_rows(count: int) -> np.ndarray:
             return np.sort(random.choice(rows, min(count, rows), replace=False))
@@ -78,7 +80,8 @@ class ApproximateRetriever(DenseRetriever):
         known = files.read_json(self._folder / "exact.json")
         found = self._nearest(np.array(known["queries"], np.float32), _RECALL_TOP)
         pairs = zip(found, known["exact"], strict=True)
-        recall = round(float(np.mean([len({*x} & {*y}) / len(y) for x, y in pairs])), 3)
+        recalls = [len({*rows} & {*exact}) / len(exact) for rows, exact in pairs]
+        recall = round(float(np.mean(recalls)), 3)
         _log.info(
             "The approximate index finds %.1f%% of the exact top %d, for the opening words of %d "
             "passages. Raise env.probes for more.",

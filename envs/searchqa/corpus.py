@@ -32,7 +32,8 @@ class BM25Retriever:
     """Lucene's ranking, over an index that is built on first use."""
 
     def __init__(self, corpus: Path) -> None:
-        self._corpus, self._passages = corpus, open_passages(corpus)
+        self._corpus = corpus
+        self._passages = open_passages(corpus)
         self._index = bm25.Index(cached_index("searchqa-bm25", [corpus], self._build))
 
     def _build(self, folder: Path, track: Track) -> None:
@@ -40,7 +41,8 @@ class BM25Retriever:
         bm25.build_index((self._passages[row] for row in rows), folder)
 
     def search(self, queries: Sequence[str], k: int) -> list[list[str]]:
-        return [[self._passages[row] for row, _ in self._index.search(x, k)] for x in queries]
+        rankings = (self._index.search(query, k) for query in queries)
+        return [[self._passages[row] for row, _ in ranking] for ranking in rankings]
 
     def describe(self) -> dict[str, Any]:
         return {"retriever": "bm25", "corpus": self._corpus.name, "passages": len(self._passages)}

@@ -37,7 +37,8 @@ def map_flat_index(path: Path) -> np.ndarray:
     kind, width, rows, _, _, floats = _HEADER.unpack(header.ljust(_HEADER.size, b"\0"))
     if kind != b"IxFI" or min(width, rows) <= 0 or floats != rows * width:
         raise UserError(f"{path} is not a flat inner-product FAISS index. Fetch it again.")
-    found, expected = path.stat().st_size, _HEADER.size + 4 * floats
+    found = path.stat().st_size
+    expected = _HEADER.size + 4 * floats
     if found != expected:
         raise UserError(
             f"{path} has {found:,} bytes, not the {expected:,} that its header gives. "
@@ -53,7 +54,8 @@ def clusters_for(rows: int) -> int:
 
 def costs(rows: int, width: int, probes: int = 64) -> str:
     """What the user chooses between."""
-    compact, searched = rows * (width + 8), min(probes / clusters_for(rows), 1)
+    compact = rows * (width + 8)
+    searched = min(probes / clusters_for(rows), 1)
     return (
         f"env.retriever=dense reads all {4 * rows * width / 1e9:.3g} GB of vectors for each batch "
         f"of searches. env.retriever=approximate builds an index of {compact / 1e9:.3g} GB once, "
@@ -69,7 +71,8 @@ def rescored(vectors: np.ndarray, queries: np.ndarray, rows: np.ndarray, k: int)
 
 def nearest(vectors: np.ndarray, queries: np.ndarray, k: int) -> list[list[int]]:
     """For each of [query, width], the `k` best rows of [row, width], in one pass over them."""
-    rows, scores = np.empty((len(queries), 0), int), np.empty((len(queries), 0), np.float32)
+    rows = np.empty((len(queries), 0), int)
+    scores = np.empty((len(queries), 0), np.float32)
     for start in range(0, len(vectors), _BLOCK_ROWS):
         # FAISS's header leaves the floats unaligned, and BLAS needs them aligned.
         block = np.require(vectors[start : start + _BLOCK_ROWS], requirements="A")
@@ -77,7 +80,8 @@ def nearest(vectors: np.ndarray, queries: np.ndarray, k: int) -> list[list[int]]
         rows = np.hstack([rows, np.tile(np.arange(start, start + len(block)), (len(queries), 1))])
         kept = min(k + _SPARE_CANDIDATES, scores.shape[1])
         best = np.argpartition(scores, -kept, axis=1)[:, -kept:]
-        rows, scores = np.take_along_axis(rows, best, 1), np.take_along_axis(scores, best, 1)
+        rows = np.take_along_axis(rows, best, 1)
+        scores = np.take_along_axis(scores, best, 1)
     return rescored(vectors, queries, rows, k)
 
 
@@ -119,7 +123,9 @@ class DenseRetriever:
     """Uses `e5_Flat.index` if it lies beside the corpus, and otherwise embeds the corpus once."""
 
     def __init__(self, corpus: Path, encoder: str, probes: int = 64) -> None:
-        self._corpus, self._name, self._encode = corpus, encoder, Encoder(encoder)
+        self._corpus = corpus
+        self._name = encoder
+        self._encode = Encoder(encoder)
         self._passages = open_passages(corpus)
         self._flat = corpus.with_name(DENSE_INDEX)
         shape = len(self._passages), self._encode.width
@@ -153,7 +159,7 @@ class DenseRetriever:
     def search(self, queries: Sequence[str], k: int) -> list[list[str]]:
         # One at a time, so that a query's vector never depends on what it was batched with.
         vectors = np.concatenate([self._encode("query", [query]) for query in queries])
-        return [[self._passages[row] for row in x] for x in self._nearest(vectors, k)]
+        return [[self._passages[row] for row in rows] for rows in self._nearest(vectors, k)]
 
     def _nearest(self, queries: np.ndarray, k: int) -> list[list[int]]:
         return nearest(self._vectors, queries, k)

@@ -11,7 +11,7 @@ import gymnasium
 from uniopsd import files
 from uniopsd.errors import UserError
 
-from ..dialogue import TextEnv, shortened
+from ..dialogue import TextEnv, action_schema, shortened
 from . import layout, protocol, sources
 from .questions import Question, Questions, dataset_of
 from .retrieval import Settings, open_searcher
@@ -28,6 +28,8 @@ _open_questions = functools.lru_cache(maxsize=4)(Questions)
 
 class SearchQAEnv(TextEnv):
     """Each turn is a search or the answer, which earns 1 if it matches a gold answer exactly."""
+
+    thread_safe = False  # A process's episodes share one cache, and `prefetch` batches their I/O.
 
     def __init__(
         self,
@@ -59,17 +61,17 @@ class SearchQAEnv(TextEnv):
             retriever_concurrent,
             probes,
         )
-        self._max_turns, self._history_length = max_turns, history_length
+        self._max_turns = max_turns
+        self._history_length = history_length
         self._test_sets = set(test_sets.replace(",", " ").split())
         self._question = Question("", "", [])
         self._turns: list[tuple[str, str]] = []
         self._running = False
 
     def tasks(self, split: str) -> list[str]:
-        """The sorted `dataset/id` of each question in `train` or `test`."""
+        """The sorted `dataset/id` of each question in `train`, `test` or `test_subset`."""
         _open_questions.cache_clear()  # The files may have changed since this process last looked.
-        store = _open_questions(self._data_dir).split(split)
-        tasks = [store[row][0] for row in range(len(store))]
+        tasks = _open_questions(self._data_dir).tasks(split)
         if split == "train" or not self._test_sets:
             return tasks
         present = set(map(dataset_of, tasks))
@@ -84,11 +86,14 @@ class SearchQAEnv(TextEnv):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[str, dict[str, Any]]:
         super().reset(seed=seed)
-        questions, task = _open_questions(self._data_dir), (options or {}).get("task")
+        questions = _open_questions(self._data_dir)
+        task = (options or {}).get("task")
         if task is None:
             train = questions.split("train")
             task = train[int(self.np_random.integers(len(train)))][0]
-        self._question, self._turns, self._running = questions.find(str(task)), [], True
+        self._question = questions.find(str(task))
+        self._turns = []
+        self._running = True
         return self._prompt(), self._info(self._question.text, won=False)
 
     def step(self, action: str) -> tuple[str, float, bool, bool, dict[str, Any]]:
@@ -103,6 +108,7 @@ class SearchQAEnv(TextEnv):
         self._running = not (answered or truncated)
         won = not self._running and protocol.is_correct(self._turns, self._question.answers)
         info = self._info(result, won) | {"action": span, "valid": valid}
+        info |= action_schema(span, protocol.ACTION_SCHEMAS)
         return self._prompt(), float(won), answered, truncated, info
 
     @staticmethod
@@ -110,7 +116,8 @@ class SearchQAEnv(TextEnv):
         """Runs the searches of these coming (environment, response) steps as one batch."""
         batches = collections.defaultdict(list)
         for env, response in steps:
-            if (query := env._query(protocol.parse_response(response)[0])) is not None:
+            query = env._query(protocol.parse_response(response)[0])
+            if query is not None:
                 batches[env._settings].append(query)
         for settings, queries in batches.items():
             open_searcher(settings).observe(queries)
@@ -147,7 +154,8 @@ class SearchQAEnv(TextEnv):
         """Downloads what is missing, checks it and builds the indexes."""
         sources.fetch_missing(self._settings)
         counts = {
-            x: dict(collections.Counter(map(dataset_of, self.tasks(x)))) for x in layout.SPLITS
+            split: dict(collections.Counter(map(dataset_of, self.tasks(split))))
+            for split in layout.SPLITS
         }
         return {"data_dir": str(layout.root_of(self._data_dir)), **counts, **self.describe()}
 

@@ -37,7 +37,8 @@ def _first(paths: Iterable[Path]) -> Path | None:
 
 def root_of(data_dir: Path) -> Path:
     """The folder with the questions, even if `data_dir` is one level too high or too low."""
-    markers = [f"{split}.parquet" for split in SPLITS] + [f"{x}/*.json*" for x in SPLITS["test"]]
+    markers = [f"{split}.parquet" for split in SPLITS]
+    markers += [f"{dataset}/*.json*" for dataset in SPLITS["test"]]
     return files.locate(data_dir, *markers) or data_dir
 
 

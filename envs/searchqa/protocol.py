@@ -5,6 +5,11 @@ import re
 import string
 from collections.abc import Sequence
 
+ACTION_SCHEMAS = {
+    "<search>.*": "<search>a query</search>",
+    "<answer>.*": "<answer>an answer</answer>",
+}
+
 _OPENING = (
     "\nYou are an expert agent tasked with answering the given question step-by-step.\n"
     "Your question: {question}\n\n"
@@ -54,7 +59,8 @@ def parse_response(response: str) -> tuple[str, bool]:
     kept, closing, _ = response.partition("</search>" if "</search>" in response else "</answer>")
     openings = re.findall("<(?:search|answer)>", response, re.IGNORECASE)
     for tag in ("search", "answer"):
-        if (content := _first_span(kept + closing, tag)) is not None:
+        content = _first_span(kept + closing, tag)
+        if content is not None:
             return f"<{tag}>{content}</{tag}>", len(openings) == 1
     return "", False
 

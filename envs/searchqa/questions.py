@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from uniopsd import files
 from uniopsd.errors import UserError
 
@@ -14,6 +16,8 @@ from ..index.store import Store, write_store
 from . import layout
 
 _COLUMNS = ("id", "question", "data_source", "reward_model", "golden_answers")
+SUBSET_QUESTIONS = 500  # of each data set, in `test_subset`
+SUBSET_SEED = 0
 
 
 class Question(NamedTuple):
@@ -28,12 +32,12 @@ def dataset_of(task: str) -> str:
 
 def _parquet_records(path: Path) -> Iterator[files.Record]:
     def wanted(names: list[str]) -> list[str]:
-        return [
-            x for x in (("id", "env_kwargs") if "env_kwargs" in names else _COLUMNS) if x in names
-        ]
+        columns = ("id", "env_kwargs") if "env_kwargs" in names else _COLUMNS
+        return [column for column in columns if column in names]
 
     for row in files.parquet_records(path, wanted):
-        yield files.Record({k: x for k, x in row.data.items() if x is not None}, row.where)
+        given = {column: value for column, value in row.data.items() if value is not None}
+        yield files.Record(given, row.where)
 
 
 def _inner(record: files.Record, field: str) -> files.Record:
@@ -46,7 +50,8 @@ def _answers(record: files.Record) -> list[str]:
         record = _inner(record, "reward_model")
     field = "golden_answers"
     if "ground_truth" in record.data:
-        record, field = _inner(record, "ground_truth"), "target"
+        record = _inner(record, "ground_truth")
+        field = "target"
     return [record.text(field)] if isinstance(record.data.get(field), str) else record.texts(field)
 
 
@@ -94,17 +99,33 @@ def _unique(questions: Iterator[Question], taken: set[str]) -> Iterator[Question
         yield question._replace(task=task)
 
 
+def _read_all(paths: list[Path], split: str) -> Iterator[Question]:
+    return (question for path in paths for question in read_questions(path, split))
+
+
+def _test_subset(data_dir: Path) -> list[str]:
+    """At most 500 test questions of each data set, drawn as in arXiv 2610.19789.
+
+    The draw is of places in a file, so it cannot use the sorted store.
+    """
+    by_dataset = collections.defaultdict(list)
+    for question in _unique(_read_all(layout.question_files(data_dir, "test"), "test"), set()):
+        by_dataset[dataset_of(question.task)].append(question.task)
+    subset = []
+    for tasks in by_dataset.values():
+        drawn = np.random.RandomState(SUBSET_SEED).permutation(len(tasks))[:SUBSET_QUESTIONS]
+        subset += [tasks[place] for place in drawn]
+    return sorted(subset)
+
+
 def _build_split(data_dir: Path, split: str) -> Path:
     paths = layout.question_files(data_dir, split)
     # A task is named without its split, so training ids give way to test ids.
     rivals = layout.question_files(data_dir, "test") if split == "train" else []
 
-    def read(paths: list[Path], split: str) -> Iterator[Question]:
-        return (question for path in paths for question in read_questions(path, split))
-
     def build(folder: Path, track: Track) -> None:
-        taken = {question.task for question in _unique(read(rivals, "test"), set())}
-        write_store(sorted(_unique(track(read(paths, split)), taken)), folder)
+        taken = {question.task for question in _unique(_read_all(rivals, "test"), set())}
+        write_store(sorted(_unique(track(_read_all(paths, split)), taken)), folder)
 
     return cached_index(f"searchqa-{split}", paths + rivals, build)
 
@@ -114,13 +135,17 @@ class Questions:
 
     def __init__(self, data_dir: Path) -> None:
         self._data_dir = data_dir
-        self._present = [x for x in ("test", "train") if layout.question_files(data_dir, x)]
+        self._present = [
+            split for split in ("test", "train") if layout.question_files(data_dir, split)
+        ]
         self._stores: dict[str, Store] = {}
 
     def split(self, name: str) -> Store:
         """The fields of each `Question` in a split, sorted by task."""
         if name not in layout.SPLITS:
-            raise UserError(f"Search-QA has no split '{name}'. Use 'train' or 'test'.")
+            raise UserError(
+                f"Search-QA has no split '{name}'. Use 'train' or 'test', or 'test_subset'."
+            )
         if name not in self._present:
             raise UserError(
                 f"Search-QA's {name} split ({name}.parquet, or files such as nq/{name}.jsonl) "
@@ -129,6 +154,14 @@ class Questions:
         if name not in self._stores:
             self._stores[name] = Store(_build_split(self._data_dir, name))
         return self._stores[name]
+
+    def tasks(self, split: str) -> list[str]:
+        """The sorted ids of a split, or of `test_subset`."""
+        if split == "test_subset":
+            self.split("test")  # which says so if it is missing
+            return _test_subset(self._data_dir)
+        store = self.split(split)
+        return [store[row][0] for row in range(len(store))]
 
     def find(self, task: str) -> Question:
         """The question with this id, in whichever split has it."""

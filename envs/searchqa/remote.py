@@ -34,7 +34,8 @@ class _Failure(Exception):
 
     def __init__(self, reason: str, *, final: bool = False, answered: bool = True) -> None:
         super().__init__(reason)
-        self.final, self.answered = final, answered
+        self.final = final
+        self.answered = answered
 
 
 def _endpoint(url: str) -> str:
@@ -54,7 +55,7 @@ def _passages(reply: requests.Response, queries: int) -> list[list[str]]:
         if result == []:
             return [[] for _ in range(queries)]
         found = [[hit.get("document", hit)["contents"] for hit in hits] for hits in result]
-        if len(found) == queries and all(isinstance(x, str) for hits in found for x in hits):
+        if len(found) == queries and all(isinstance(text, str) for hits in found for text in hits):
             return found
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         pass
@@ -71,9 +72,11 @@ class ServerRetriever:
         self._concurrent = concurrent
 
     def search(self, queries: Sequence[str], k: int) -> list[list[str]]:
-        abandoned, found = threading.Event(), []
+        abandoned = threading.Event()
+        found = []
         if len(self._protocols) > 1:
-            found, queries = self._persist(queries[:1], k, abandoned), queries[1:]
+            found = self._persist(queries[:1], k, abandoned)
+            queries = queries[1:]
         size = PROTOCOLS[self._protocols[0]]
         with concurrent.futures.ThreadPoolExecutor(_CONNECTIONS) as pool:
             try:

@@ -67,7 +67,8 @@ class Searcher:
     """Turns queries into observations, and remembers the most recently used."""
 
     def __init__(self, retriever: Retriever, top_k: int) -> None:
-        self.retriever, self._top_k = retriever, top_k
+        self.retriever = retriever
+        self._top_k = top_k
         self._recent: collections.OrderedDict[str, str] = collections.OrderedDict()
 
     def observe(self, queries: Iterable[str]) -> dict[str, str]:

@@ -24,7 +24,7 @@ _log = logging.getLogger(__name__)
 def _fetch(repository: str, path: Path, check: Callable[[Path], object] | None = None) -> Path:
     hub = (os.environ.get("HF_ENDPOINT") or "https://huggingface.co").rstrip("/")
     url = f"{hub}/datasets/PeterJinGo/{repository}/resolve/main/{path.name}"
-    return fetch(url, path, check=check)
+    return fetch(url, path, check=check, record=True)
 
 
 def fetch_missing(settings: Settings) -> None:
@@ -43,7 +43,9 @@ def fetch_missing(settings: Settings) -> None:
     index_fits = corpus.name.startswith("wiki") and settings.encoder == OFFICIAL_ENCODER
     if settings.retriever != "bm25" and index_fits and not index.exists():
         _log.info("Fetching the vectors needs room for them twice. %s", costs(*_WIKI_18))
-        parts = [_fetch("wiki-18-e5-index", index.with_name(x)) for x in ("part_aa", "part_ab")]
+        parts = [
+            _fetch("wiki-18-e5-index", index.with_name(name)) for name in ("part_aa", "part_ab")
+        ]
         _join(parts, index)
 
 

@@ -16,7 +16,8 @@ def best_choices(goal: Goal, product: Product) -> list[str]:
     groups: dict[str, dict[frozenset[int], str]] = {name: {} for name in product.options}
     for value in sorted(group_of, key=lambda value: value not in named):
         clickable = pages.parse_command(f"click[{value}]") == ("click", value)
-        if clickable and (met := options_met(goal, value)):
+        met = options_met(goal, value)
+        if clickable and met:
             groups[group_of[value]].setdefault(met, value)
     combinations = itertools.product(*(group.items() for group in groups.values() if group))
     best = max(combinations, key=lambda picks: len({n for met, _ in picks for n in met}))
@@ -43,7 +44,9 @@ def next_action(goal: Goal, page: pages.Page, catalogue: Catalogue) -> str:
             turn = pages.NEXT if wanted > number else pages.PREVIOUS
             target = goal.product.asin if wanted == number else turn
         case pages.Item(product=product, choices=choices) if product.asin == goal.product.asin:
-            missing = (x for x in best_choices(goal, product) if x not in choices.values())
+            missing = (
+                value for value in best_choices(goal, product) if value not in choices.values()
+            )
             target = next(missing, pages.BUY)
         case pages.Details(item=item) if item.product.asin == goal.product.asin:
             target = pages.PREVIOUS

@@ -12,7 +12,8 @@ from .catalogue import Catalogue
 from .goals import Goals
 from .products import read_by_asin
 
-DATASET = "datasets/YWZBrandon/webshop-data/resolve/main"
+REVISION = "ce990fff5aee388db2706f07820c578ab68e0453"
+DATASET = f"datasets/YWZBrandon/webshop-data/resolve/{REVISION}"
 CATALOGUES = {
     "small": ("items_shuffle_1000.json", "items_ins_v2_1000.json"),
     "full": ("items_shuffle.json", "items_ins_v2.json"),
@@ -33,7 +34,9 @@ class Source:
     def paths(self) -> list[Path]:
         """The listings, the attributes and any human goals: where they are, or should be put."""
         names = (*CATALOGUES[self.catalogue], *GOALS[self.goals])
-        folder = files.locate(self.folder, *(names[0] + x for x in _SUFFIXES)) or self.folder
+        folder = (
+            files.locate(self.folder, *(names[0] + suffix for suffix in _SUFFIXES)) or self.folder
+        )
         saved_as = [[folder / (name + suffix) for suffix in _SUFFIXES] for name in names]
         return [next(filter(Path.is_file, paths), paths[0]) for paths in saved_as]
 

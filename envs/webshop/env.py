@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import gymnasium
+import numpy as np
 
 from uniopsd import files
 from uniopsd.errors import UserError
@@ -19,6 +20,9 @@ from .settings import WebShopSettings
 
 WIN_REWARD = 10.0
 FALLBACK_CHARS = 20
+SPLITS = "train", "test", "test_subset"
+SUBSET_GOALS = 128
+SUBSET_SEED = 1000
 
 _log = logging.getLogger(__name__)
 
@@ -35,6 +39,8 @@ def _warn_of_stand_in() -> None:
 class WebShopEnv(dialogue.TextEnv):
     """A shop in which to buy what an instruction asks for. A task is a goal's number."""
 
+    thread_safe = False  # A process's episodes share one catalogue and tagger, and never wait.
+
     def __init__(
         self,
         data_dir: str = "",
@@ -46,16 +52,25 @@ class WebShopEnv(dialogue.TextEnv):
         require_think: bool = True,
     ) -> None:
         WebShopSettings(goals, catalogue, title_nouns, require_think)
-        self._title_nouns, self._require_think = title_nouns, require_think
+        self._title_nouns = title_nouns
+        self._require_think = require_think
         folder = files.user_path(data_dir or files.cache_dir() / "webshop").absolute()
         self._source = data.Source(folder, catalogue, goals)
-        self._max_turns, self._history_length = max_turns, history_length
+        self._max_turns = max_turns
+        self._history_length = history_length
         self._playing = False
 
     def tasks(self, split: str) -> list[str]:
-        """Goal numbers, ascending: the first 500 are `test`, and the rest `train`."""
-        if split not in ("train", "test"):
-            raise UserError(f"WebShop has no split {split!r}. Choose from: train, test.")
+        """Goal numbers, ascending: the first 500 are `test`, and the rest `train`.
+
+        `test_subset` is 128 of `test`, drawn as in arXiv 2610.19789.
+        """
+        if split not in SPLITS:
+            raise UserError(f"WebShop has no split {split!r}. Choose from: {', '.join(SPLITS)}.")
+        if split == "test_subset":
+            test = self.tasks("test")
+            drawn = np.random.RandomState(SUBSET_SEED).permutation(len(test))[:SUBSET_GOALS]
+            return [test[position] for position in sorted(drawn)]
         return [str(number) for number in self._numbers(split, self._reopen())]
 
     def reset(
@@ -64,7 +79,8 @@ class WebShopEnv(dialogue.TextEnv):
         super().reset(seed=seed)
         goals = data.open_goals(self._source)
         self._number = self._goal_number((options or {}).get("task"), goals)
-        self._goal, self._catalogue = goals[self._number], goals.catalogue
+        self._goal = goals[self._number]
+        self._catalogue = goals.catalogue
         self._turns: list[tuple[str, str]] = []
         self._playing = True
         return self._arrive(pages.Start())
@@ -80,6 +96,7 @@ class WebShopEnv(dialogue.TextEnv):
         truncated = not bought and len(self._turns) >= self._max_turns
         self._playing = not (bought or truncated)
         info |= {"action": action, "valid": valid}
+        info |= dialogue.action_schema(action, prompts.ACTION_SCHEMAS)
         return prompt, WIN_REWARD * info["won"], bought, truncated, info
 
     def shorter_prompts(self) -> Iterator[str]:
@@ -127,7 +144,8 @@ class WebShopEnv(dialogue.TextEnv):
 
     def _numbers(self, split: str, goals: Goals) -> range:
         everything = range(len(goals))
-        if numbers := everything[:TEST_GOALS] if split == "test" else everything[TEST_GOALS:]:
+        numbers = everything[:TEST_GOALS] if split == "test" else everything[TEST_GOALS:]
+        if numbers:
             return numbers
         raise UserError(
             f"These WebShop files give {len(goals)} {self._source.goals} goals, and the first "
@@ -148,7 +166,8 @@ class WebShopEnv(dialogue.TextEnv):
     def _arrive(self, page: pages.Page) -> tuple[str, dict[str, Any]]:
         """Makes `page` the current one, and gives its prompt and info."""
         self._page = page
-        self._observation, self._admissible = pages.observation(page), pages.admissible(page)
+        self._observation = pages.observation(page)
+        self._admissible = pages.admissible(page)
         self._shown = min(self._history_length, len(self._turns))
         prompt = self._render(self._shown, self._observation)
         if len(prompt) > prompts.MAX_HISTORY_PROMPT_CHARS:

@@ -160,7 +160,8 @@ class Goals:
         at = int(self._starts.searchsorted(position, side="right")) - 1
         request = self._requests[at]
         product = self.catalogue[request["row"]]
-        wish, options = request["wish"], request["options"]
+        wish = request["wish"]
+        options = request["options"]
         if options is None:
             options = _combination(product.options, position - int(self._starts[at]))
             wish = _with_options(wish, options)

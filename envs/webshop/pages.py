@@ -19,7 +19,12 @@ def parse_command(action: str) -> tuple[str, str] | None:
 
 def _shown(texts: Iterable[str]) -> list[str]:
     """What remains of `texts` in WebShop's HTML, whose reader drops blank lines but not spaces."""
-    return [x.strip() for x in texts if x.strip(" \t\n\r\f") or (x and "\n" not in x)]
+    shown = []
+    for text in texts:
+        is_blank_line = "\n" in text and not text.strip(" \t\n\r\f")
+        if text and not is_blank_line:
+            shown.append(text.strip())
+    return shown
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +44,9 @@ class Results:
 
     def pieces(self) -> list[str]:
         heading = f"Page {self.number} (Total results: {len(self.hits)})"
-        listed = [text for x in self._products() for text in (x.asin, x.title, x.price_label)]
+        listed = []
+        for product in self._products():
+            listed += [product.asin, product.title, product.price_label]
         return [BACK, heading, *self._turns(), *_shown(listed)]
 
     def links(self) -> dict[str, "Page"]:

@@ -5,6 +5,17 @@ from collections.abc import Sequence
 from ..dialogue import action_history
 
 MAX_HISTORY_PROMPT_CHARS = 13_000
+ACTION_SCHEMAS = {
+    r"search\[.*": "search[a query]",
+    r"click\[ ?buy now ?\]": "click[purchase button]",
+    r"click\[ ?(back to search|next >|< prev|(next|prev|previous) page) ?\]": (
+        "click[navigation or pagination]"
+    ),
+    r"click\[ ?(b0[0-9a-z]{8}|[0-9]{9}[0-9x]) ?\]": "click[a specific product]",  # an ASIN
+    r"click\[ ?[^']{0,20} ?\]": "click[a product attribute]",
+    r"click\[.*\]": "click[a specific product]",
+    r"([a-z_][a-z0-9_]*)\[.*\]": r"\1[an argument]",
+}
 
 _ROLE = "\nYou are an expert autonomous agent operating in the WebShop e\u2011commerce environment."
 _FIRST = " \nYour task is to: {task}.\nYour current observation is: {observation}.\n"

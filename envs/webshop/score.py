@@ -48,7 +48,8 @@ def options_met(goal: Goal, value: str) -> frozenset[int]:
 def attributes_met(goal: Goal, product: Product) -> int:
     texts = [product.title.lower(), " ".join(product.bullets).lower(), product.description.lower()]
     return sum(
-        any(wanted in text for text in texts) or any(matches(x, wanted) for x in product.attributes)
+        any(wanted in text for text in texts)
+        or any(matches(attribute, wanted) for attribute in product.attributes)
         for wanted in goal.attributes
     )
 

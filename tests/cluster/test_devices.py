@@ -4,6 +4,7 @@ import jax
 import pytest
 
 from tests.runs import cli
+from uniopsd.cluster import variables as flag_table
 from uniopsd.cluster.devices import keep_compiled_programs
 from uniopsd.cluster.variables import advised
 from uniopsd.errors import UserError
@@ -27,10 +28,25 @@ def test_a_share_that_cannot_be_followed_is_refused(given):
         advised("gpu", given)
 
 
+@pytest.mark.parametrize(
+    ("version", "flag"),
+    [((0, 10, 2), "enable_pipelined_{}=true"), ((0, 12, 1), "pipeline_{}=on")],
+)
+@pytest.mark.parametrize("own", ["enable_pipelined_all_reduce=false", "pipeline_all_reduce=off"])
+def test_pipelining_is_asked_for_by_this_releases_names(monkeypatch, version, flag, own):
+    monkeypatch.setattr(flag_table, "_jaxlib_version", lambda: version)
+    flags = advised("gpu", {"XLA_FLAGS": f"--xla_gpu_{own}"})["XLA_FLAGS"].split()
+    assert [word.removeprefix("--xla_gpu_") for word in flags if "pipeline" in word] == [
+        flag.format("all_gather"),
+        flag.format("reduce_scatter"),
+        own,
+    ]
+
+
 def test_the_users_flags_stand():
     own = "--xla_gpu_enable_latency_hiding_scheduler=false --xla_dump_to=/a"
     flags = advised("gpu", {"XLA_FLAGS": own})["XLA_FLAGS"]
-    assert flags.endswith(own) and flags.count("latency_hiding") == 1 and "pipelined" in flags
+    assert flags.endswith(own) and flags.count("latency_hiding") == 1 and "pipeline" in flags
     assert "XLA_FLAGS" not in advised("gpu", {"XLA_FLAGS": "flags.txt"})
     flags = advised("tpu", {"LIBTPU_INIT_ARGS": "--noxla_tpu_overlap_compute_collective_tc"})
     assert list(flags) == ["LIBTPU_INIT_ARGS"] and flags["LIBTPU_INIT_ARGS"].count("overlap") == 1
@@ -55,5 +71,5 @@ def test_a_plug_in_that_fails_is_refused_unless_the_cpu_was_asked_for(tmp_path):
     flags = "evaluate", "--config=quickstart", "--config.mesh.fsdp=64"
     errors = cli(*flags, env=variables | {"JAX_PLATFORMS": ""}).stderr
     assert "made_up_cuda: Driver too old." in errors and "JAX_PLATFORMS=cpu" in errors
-    assert "Traceback" not in errors
+    assert "needs driver 580" in errors and "Traceback" not in errors
     assert "needs 64 devices" in cli(*flags, env=variables).stderr

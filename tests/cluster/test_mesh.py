@@ -1,10 +1,7 @@
 """One device against eight simulated ones, each of which needs a process of its own."""
 
 import json
-import os
 import shutil
-import subprocess
-import sys
 
 import pytest
 
@@ -60,17 +57,11 @@ def test_an_accelerators_way_of_sampling_and_saving_memory_matches_one_cpu(tmp_p
     settings = UNEVEN | {"num_updates": 1, "model__lora_rank": 4, "rollout__constrain": True}
     settings |= {"env__max_turns": 4}  # Enough for some episodes to be won.
     train(tiny_config(**settings), tmp_path / "cpu")
-    code = """
-import sys
-from uniopsd import cli
-from uniopsd.cluster import placement
-placement.cpu_tuning = lambda config, spec: spec.tuning
-sys.exit(cli.main(sys.argv[1:]))"""
-    settings |= {"mesh__fsdp": 2, "mesh__tensor": 2, "model__remat": "always"}
-    flags = tiny_flags(tmp_path / "dense", **settings, model__layers="scan")
-    variables = os.environ | {"XLA_FLAGS": EIGHT}
-    subprocess.run([sys.executable, "-c", code, "train", *flags], env=variables, check=True)
-    assert_close(tmp_path / "dense", tmp_path / "cpu", update=1)
+    settings |= {"batch__backend": "accelerator", "model__remat": "always", "model__layers": "scan"}
+    settings |= {"mesh__fsdp": 4, "mesh__sampler_tensor": 2}
+    code, output = on_eight_devices(tmp_path / "accelerator", **settings)
+    assert code == 0, output
+    assert_close(tmp_path / "accelerator", tmp_path / "cpu", update=1)
 
 
 def test_a_checkpoint_from_eight_evaluates_on_one(eight_by_one, one_device, capsys):

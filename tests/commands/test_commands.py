@@ -11,8 +11,8 @@ from tests.data import ROOT
 from tests.runs import cli, read_lines, results, small_flags
 from uniopsd.cli import COMMANDS, main
 from uniopsd.config import EnvConfig
+from uniopsd.env.environment import Environment
 from uniopsd.errors import UserError
-from uniopsd.rollout.environment import Environment
 
 EXAMPLE = re.findall(
     r"```python\n(.*?)```", (ROOT / "docs/how-to/environments.md").read_text(), re.S

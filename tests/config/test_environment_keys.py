@@ -1,6 +1,7 @@
 """Keys that an environment declares beside itself."""
 
 import dataclasses
+import json
 import pickle
 import re
 
@@ -10,8 +11,8 @@ import pytest
 from tests.data import ROOT
 from tests.runs import cli, read_lines, results, small_flags
 from uniopsd import UserError, environment_settings, load_config, setting
-from uniopsd.config import EnvConfig, differences
-from uniopsd.rollout.environment import open_environment
+from uniopsd.config import EnvConfig, differences, path_options
+from uniopsd.env.environment import open_environment
 from uniopsd_envs.household import HouseholdEnv
 
 PAGE = (ROOT / "docs/how-to/environments.md").read_text()
@@ -95,3 +96,25 @@ def test_the_docs_keys_reach_workers_and_the_run_opens_without_their_module(tmp_
     refused = cli("train", "--workdir=run", "--config.env.rooms=2", cwd=tmp_path)
     assert "env.rooms was 3, now 2" in refused.stderr
     assert len(results(cli("credit", tmp_path / "run"))) == len(rows)
+
+
+def test_paths_in_options_are_absolute_and_may_move_only_if_the_old_ones_are_gone(
+    tmp_path, monkeypatch
+):
+    path_options("Names-v0", "file")
+    part = {"id": f"{__name__}:Names-v0", "options": {"file": "a.jsonl", "other": "a.jsonl"}}
+
+    def loaded_in(folder):
+        (tmp_path / folder).mkdir()
+        (tmp_path / folder / "a.jsonl").touch()
+        monkeypatch.chdir(tmp_path / folder)
+        options = {"file": "a.jsonl", "environments": {"one": part}}
+        return load_config("quickstart", {"env.id": part["id"], "env.options": options})
+
+    here, there = loaded_in("here"), loaded_in("there")
+    options, path = json.loads(here.env.options), str(tmp_path / "here/a.jsonl")
+    assert options["file"] == path
+    assert options["environments"]["one"]["options"] == {"file": path, "other": "a.jsonl"}
+    assert list(differences(here, there)) == ["env.options"]
+    (tmp_path / "here/a.jsonl").unlink()
+    assert not differences(here, there)

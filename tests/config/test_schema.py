@@ -14,7 +14,7 @@ from uniopsd.config import (
     shipped_configs,
 )
 from uniopsd.errors import UserError
-from uniopsd.learn.methods import find_method
+from uniopsd.methods import find_method
 
 
 @pytest.mark.parametrize("name", shipped_configs())
@@ -104,3 +104,11 @@ def test_the_docs_list_the_schema():
     command = [sys.executable, "-m", "uniopsd.config.reference"]
     assert page == subprocess.check_output(command, text=True), "Run: make docs"
     assert all(f"`{key}`" in page for key in flatten(freeze({})))
+
+
+@pytest.mark.parametrize(
+    "given", ["q_proj,mlp", "q_proj, mlp", '["q_proj", "mlp"]', ("q_proj", "mlp")]
+)
+def test_lora_targets_are_a_list_however_it_is_written(given):
+    assert freeze({}, {"model.lora_targets": given}).model.lora_target_names == ("q_proj", "mlp")
+    assert freeze({}).model.lora_target_names == ()

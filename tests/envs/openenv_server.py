@@ -1,5 +1,6 @@
 """An OpenEnv server of a counting game: `python openenv_server.py PORT SESSIONS`."""
 
+import secrets
 import sys
 
 import uvicorn
@@ -17,9 +18,10 @@ class Count(Observation):
 class Counting(Environment):
     SUPPORTS_CONCURRENT_SESSIONS = True
 
-    def reset(self, seed=None, **_):
-        self.total, self.turns = seed, 0
-        return Count(text=f"at {seed}")
+    def reset(self, seed=None, start=None, **_):
+        start = {None: seed, "anywhere": secrets.randbelow(10**9)}.get(start, start)
+        self.total, self.turns = start, 0
+        return Count(text=f"at {start}")
 
     def step(self, action, **_):
         self.total, self.turns = self.total + len(action.words), self.turns + 1

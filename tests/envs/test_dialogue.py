@@ -6,7 +6,12 @@ from hypothesis import strategies as st
 
 from tests.data import shared
 from uniopsd.files import read_records
+from uniopsd_envs import dialogue
+from uniopsd_envs.alfworld import prompts as alfworld
 from uniopsd_envs.dialogue import AnyText, action_history, action_response, parse_action, shortened
+from uniopsd_envs.scienceworld import protocol as scienceworld
+from uniopsd_envs.searchqa import protocol as searchqa
+from uniopsd_envs.webshop import prompts as webshop
 
 PIECES = ["<think>", "</think>", "<action>", "</action>", "<ACTION>", "<THINK>", " ", "\n", "中"]
 responses = st.lists(st.sampled_from(PIECES) | st.text(max_size=8), max_size=12).map("".join)
@@ -83,3 +88,37 @@ def test_shortening_drops_history_and_then_the_middle():
 def test_the_text_space_holds_every_string_and_nothing_else():
     assert AnyText().contains("中\0" * 1000)
     assert not AnyText().contains(b"look")
+
+
+@pytest.mark.parametrize(
+    ("benchmark", "action", "schema"),
+    [
+        (alfworld, "take mug 1 from desk 2", "take an item from a receptacle"),
+        (alfworld, "heat egg 1 with microwave 1", "heat an item with an appliance"),
+        (alfworld, "close fridge 1", "close a receptacle"),
+        (alfworld, "use desklamp 1", "use a lamp"),
+        (alfworld, "take mug 1", None),
+        (alfworld, "inventory", None),
+        (webshop, "search[red shirt]", "search[a query]"),
+        (webshop, "click[Buy Now]", "click[purchase button]"),
+        (webshop, "click[next >]", "click[navigation or pagination]"),
+        (webshop, "click[< prev]", "click[navigation or pagination]"),
+        (webshop, "click[b09qkp7xql]", "click[a specific product]"),
+        (webshop, "click[light blue]", "click[a product attribute]"),
+        (webshop, "click[men's]", "click[a specific product]"),
+        (webshop, f"click[{'x' * 21}]", "click[a specific product]"),
+        (webshop, "choose[red]", "choose[an argument]"),
+        (webshop, "buy it", None),
+        (searchqa, "<search>who\nsang</search>", "<search>a query</search>"),
+        (searchqa, "<answer>Paris</answer>", "<answer>an answer</answer>"),
+        (searchqa, "", None),
+        (scienceworld, "Focus on substance B", "focus on a task object"),
+        (scienceworld, "connect a anode to b", "connect two electrical terminals"),
+        (scienceworld, "look in  jug", "look in a target"),
+        (scienceworld, "wait1", "wait1"),
+        (scienceworld, "0", None),
+    ],
+)
+def test_an_actions_schema_leaves_out_its_arguments(benchmark, action, schema):
+    info = dialogue.action_schema(action, benchmark.ACTION_SCHEMAS)
+    assert info == ({"action_schema": schema} if schema else {})

@@ -1,6 +1,7 @@
 import contextlib
 import hashlib
 import io
+import json
 import random
 import tarfile
 import zipfile
@@ -38,6 +39,13 @@ def test_a_file_is_fetched_once_and_progress_stays_off_stdout(tmp_path, capsys):
     printed = capsys.readouterr()
     assert not printed.out
     assert "data.bin" in printed.err
+
+
+def test_what_is_not_pinned_is_recorded(tmp_path):
+    with file_server({"data.bin": BODY}) as server:
+        fetch(server, tmp_path, record=True)
+    entry = json.loads((tmp_path / ".downloads.jsonl").read_text())
+    assert (entry["file"], entry["bytes"], entry["sha256"]) == ("data.bin", len(BODY), SHA256)
 
 
 def test_cuts_are_resumed_for_as_long_as_they_make_progress(tmp_path):

@@ -130,3 +130,18 @@ def test_the_placebo_falls_back_on_an_earlier_stranger():
     ]
     assert teachers.placebo(rows, None) == [""] * 4
     assert teachers.newest_peers(rows, earlier) == (Peer("a", ["a"]), earlier[1])
+
+
+def test_row_all_averages_every_term_within_rows_first():
+    ids = [np.zeros(length, np.int32) for length in (1, 3)]
+    turns = [Turn("", x, False, "", "", x, np.float32(x)) for x in ids]
+    rows = [Row(Episode("", "", 0, [], turns=turns), i, "", 0, 0) for i in range(2)]
+    scores = [Scores(*[np.float32(x)] * 3, "", None) for x in ids]
+    config = freeze({}, {"loss.average": "row_all", "loss.entropy": 1})
+    (examples,) = minibatches(rows, scores, np.zeros((2, 3), np.float32), config, LIMIT)
+    entropies = np.float32([6]), np.float32([1, 2, 3])
+    totals = [
+        PolicyLoss(config.loss)(0 * entropy, entropy, example.targets)["total"]
+        for entropy, example in zip(entropies, examples, strict=True)
+    ]
+    assert np.concatenate(totals).mean() == pytest.approx(-(6 + 2) / 2)

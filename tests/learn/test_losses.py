@@ -8,7 +8,7 @@ import pytest
 
 from uniopsd.config import LossConfig
 from uniopsd.learn.losses import PolicyLoss, Targets
-from uniopsd.learn.methods import METHODS
+from uniopsd.methods import METHODS
 
 LOGPROB = -2.0
 BARE = LossConfig(kl=0.0, entropy=0.0)

@@ -106,3 +106,19 @@ def test_warm_up_starts_from_zero(update, share):
     rate = minibatches.learning_rate(OptimConfig(warmup_updates=15), update)
     assert rate == pytest.approx(1e-6 * share)
     assert minibatches.learning_rate(OptimConfig(), update) == 1e-6
+
+
+def test_a_packs_gradient_is_added_in_place(tmp_path):
+    """The weights outweigh the activations here, so a second sum would show."""
+    sizes = {"hidden_size": 128, "intermediate_size": 1024, "num_hidden_layers": 12}
+    models.random_model("llama", **sizes).save_pretrained(tmp_path)
+    spec, weights = models.load(tmp_path)
+    row = [np.arange(2, 6, dtype=np.int32)]
+    (batch,) = pack_rows(row, row, Layout(16, 16, 1, 16), 1)
+
+    def loss(logprobs, entropy, targets):
+        return {"total": logprobs}
+
+    arguments = weights, weights, {}, batch.pack, (), np.float32(1), np.float32(1)
+    memory = optimiser.add_gradient.lower(spec, loss, *arguments).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < sum(weight.nbytes for weight in weights.values())

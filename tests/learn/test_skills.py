@@ -104,7 +104,9 @@ def test_a_bad_bank_is_explained(folder, content, message):
 
 
 def test_a_missing_bank_lists_those_that_ship(tmp_path):
-    with pytest.raises(UserError, match="one of: alfworld, household, searchqa, webshop"):
+    with pytest.raises(
+        UserError, match="one of: alfworld, household, scienceworld, searchqa, webshop"
+    ):
         load(tmp_path / "nowhere")
     assert all("general_skills" in load(name).texts for name in shipped_banks())
 

@@ -121,3 +121,19 @@ def test_a_revision_is_for_the_hub_alone(tmp_path):
     assert source.pinned("some/model", "v2") == "some/model@v2"
     with pytest.raises(UserError, match="is a folder"):
         source.pinned("builtin:household", "v2")
+
+
+def test_a_path_means_a_model_only_if_it_cannot_be_another(tmp_path):
+    names = "base/config.json", "base/model.safetensors", "base/tuned.safetensors"
+    names += "base/checkpoint-5/model.safetensors", "base/logs/notes.txt"
+    names += "tuned/pytorch_model.bin", "tuned/original/config.json", "zip/inner/config.json"
+    for path in (tmp_path / name for name in names):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.touch()
+    for name in ("base", "base/config.json", "base/model.safetensors"):
+        assert source.model_folder(str(tmp_path / name), True) == tmp_path / "base"
+    assert source.model_folder(str(tmp_path / "zip"), True) == tmp_path / "zip/inner"
+    others = "base/checkpoint-5", names[3], "base/logs", "base/tuned.safetensors", "tuned"
+    for name in others:
+        with pytest.raises(UserError, match=r"no config\.json"):
+            source.model_folder(str(tmp_path / name), True)

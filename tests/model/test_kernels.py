@@ -1,18 +1,20 @@
 """The accelerators' kernels as a CPU can run them: splash interpreted, and cuDNN's reference."""
 
 import dataclasses
-import functools
+import json
+import re
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax._src.cudnn import fused_attention_stablehlo
 
 from uniopsd.cluster.kernel_choice import choose_kernel, with_sound_kernel
 from uniopsd.errors import UserError
 from uniopsd.model import kernels
-from uniopsd.model.architecture import read_architecture
-from uniopsd.model.attention import plain_attention
+from uniopsd.model.attention import Window, plain_attention
+from uniopsd.model.families import read_architecture
 from uniopsd.model.hub.description import read_model_config
 from uniopsd.model.packing import Layout, pack_rows
 from uniopsd.model.sharding import make_mesh
@@ -35,9 +37,14 @@ def with_gradients(attend, q, k, v, grad, dtype=jnp.float32):
 
 @pytest.mark.parametrize("kernel", ["xla", "cudnn", "splash"])
 @pytest.mark.parametrize(
-    ("heads", "dtype", "tolerance"), [((6, 2, 24), "float32", 2e-5), ((2, 1, 128), "bfloat16", 0.1)]
+    ("heads", "dtype", "tolerance", "window"),
+    [
+        ((6, 2, 24), "float32", 2e-5, 0),
+        ((2, 1, 128), "bfloat16", 0.1, 0),
+        ((2, 1, 24), "float32", 2e-5, 9),
+    ],
 )
-def test_values_and_gradients_equal_plain_attention(kernel, heads, dtype, tolerance):
+def test_values_and_gradients_equal_plain_attention(kernel, heads, dtype, tolerance, window):
     rng = np.random.default_rng(1)
     stem = rng.integers(2, 90, 140, np.int32)
     prompts = [stem[:length] for length in (140, 30, 12, 25, 1, 135)] + [stem[::-1], stem[105:]]
@@ -54,11 +61,69 @@ def test_values_and_gradients_equal_plain_attention(kernel, heads, dtype, tolera
     arrays.append(grad * real[..., None, None])
     spec = spec_with(kernel)
     actual = with_gradients(
-        lambda *x: kernels.packed_attention(spec, *x, batch.pack), *arrays, dtype
+        lambda *x: kernels.packed_attention(spec, *x, batch.pack, window), *arrays, dtype
     )
-    expected = with_gradients(functools.partial(plain_attention, ends=batch.pack.ends), *arrays)
+    within = Window(window, jnp.asarray(batch.pack.positions)) if window else None
+    expected = with_gradients(lambda *x: plain_attention(*x, batch.pack.ends, within), *arrays)
     np.testing.assert_allclose(actual[real], expected[real], atol=tolerance)
     assert np.isfinite(actual).all()
+
+
+@pytest.mark.parametrize(("backward", "window"), [(False, 0), (True, 0), (True, 512)])
+def test_the_memory_for_heads_that_cudnn_refuses_grows_only_in_step_with_the_lane(backward, window):
+    spec = spec_with(choose_kernel("auto", "gpu", "bfloat16", head_dim=256), "bfloat16")
+
+    def total(q, k, v, pack):
+        def layer(q, _):
+            return kernels.packed_attention(spec, q, k, v, pack, window), None
+
+        # In a loop over layers, JAX computes ahead whatever all layers have in common.
+        return (jax.lax.scan(layer, q, length=2)[0] ** 2).sum()
+
+    def working_bytes(width):
+        (batch,) = pack_rows([np.arange(width)], [np.arange(1)], Layout(width, width, 1, width), 1)
+        q, k, v = (jax.ShapeDtypeStruct((1, width, n, 256), "bfloat16") for n in (8, 2, 2))
+        function = jax.jit(jax.grad(total, (0, 1, 2)) if backward else total)
+        return function.lower(q, k, v, batch.pack).compile().memory_analysis().temp_size_in_bytes
+
+    # Even a mask of one byte for each pair of tokens would add 4 GB to the wider lane.
+    assert working_bytes(65536) <= 16.1 * working_bytes(4096)
+
+
+def cudnn_calls(monkeypatch, backward):
+    """Each cuDNN call's name, settings, operands and results, when 4,096 tokens are lowered."""
+    monkeypatch.setattr(fused_attention_stablehlo, "check_cudnn_version", lambda: 91200)
+    monkeypatch.setattr(ModelSpec, "platform", "gpu")
+    spec = spec_with("cudnn", "bfloat16")
+    layout = Layout(tokens=4096, lane_tokens=4096, sizes=1, longest=4096, fused=False)
+    (batch,) = pack_rows([np.arange(4000)], [np.arange(96)], layout, replicas=1)
+    q, k, v = (jax.ShapeDtypeStruct((1, 4096, heads, 128), "bfloat16") for heads in (16, 2, 2))
+
+    def total(q, k, v, pack):
+        return kernels.packed_attention(spec, q, k, v, pack).sum()
+
+    function = jax.jit(jax.grad(total, (0, 1, 2)) if backward else total)
+    text = function.trace(q, k, v, batch.pack).lower(lowering_platforms=("cuda",)).as_text()
+    pattern = r'custom_call @(__cudnn\S+?)\(.*backend_config = "(.*?)".* : \((.*)\) -> \((.*)\)'
+    return [
+        (name, json.loads(settings.replace("\\22", '"')), operands.split(", "), results.split(", "))
+        for name, settings, operands, results in re.findall(pattern, text)
+    ]
+
+
+@pytest.mark.parametrize("backward", [False, True])
+def test_cudnn_gets_the_mask_and_computes_no_gradient_for_it(monkeypatch, backward):
+    calls = cudnn_calls(monkeypatch, backward)
+    forward = "__cudnn$fmhaScaleBiasSoftmax"
+    assert [name for name, *_ in calls] == [forward, f"{forward}Backward"][: 1 + backward]
+    mask = "tensor<1x1x4096x4096xbf16>"
+    for _, settings, operands, results in calls:
+        assert settings["cudnn_fmha_backend_config"]["mask_type"] == "CAUSAL"
+        assert settings["cudnn_fmha_backend_config"]["fmha_scale"] == pytest.approx(128**-0.5)
+        assert mask in operands and mask not in results
+    if backward:  # The gradients of queries, keys and values, and a workspace.
+        shapes = "1x16x4096x128xbf16", "1x2x4096x128xbf16", "1x2x4096x128xbf16", "0xui8"
+        assert calls[1][3] == [f"tensor<{shape}>" for shape in shapes]
 
 
 @pytest.mark.parametrize(
@@ -89,11 +154,11 @@ def test_a_sound_kernel_stays(caplog, dtype):
     assert with_sound_kernel(spec := spec_with("cudnn", dtype)) == spec and not caplog.text
 
 
-def ignores_the_tree(q, k, v, pack, _):
+def ignores_the_tree(q, k, v, *_):
     return jax.nn.dot_product_attention(q, k, v, is_causal=True)
 
 
-def loses_a_gradient(q, k, v, pack, _):
+def loses_a_gradient(q, k, v, pack, *_):
     return plain_attention(q, jax.lax.stop_gradient(k), v, pack.ends)
 
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests import models
-from uniopsd.cluster.cpu import CpuTuning
+from uniopsd.cluster.cpu import CpuBackend
 from uniopsd.learn.optimiser import mean_gradient
 from uniopsd.learn.scores import Scorer
 from uniopsd.model.packing import Layout, pack_rows
@@ -104,7 +104,7 @@ def judged(tmp_path_factory):
 )
 def test_packing_sharing_and_streams_change_no_score_and_no_gradient(judged, layout, streams):
     spec, weights, examples, scores, gradients = judged
-    spec = dataclasses.replace(spec, tuning=CpuTuning(at_once=streams))
+    spec = dataclasses.replace(spec, backend=CpuBackend(at_once=streams))
     prompts, responses, *_ = zip(*examples, strict=True)
     found = Scorer(spec, layout, 1.0).logprobs(weights, prompts, responses)
     np.testing.assert_allclose(np.concatenate(found), scores, atol=2e-5)

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import types
 
 import jax
 import numpy as np
@@ -14,10 +15,11 @@ from tests import models
 from tests.data import shared
 from uniopsd.errors import UserError
 from uniopsd.files import Record
-from uniopsd.model.architecture import read_architecture
 from uniopsd.model.attention import plain_attention
 from uniopsd.model.decoder import Decoder
+from uniopsd.model.families import read_architecture
 from uniopsd.model.hub import weights as hub_weights
+from uniopsd.model.hub.adapter_export import save_adapter
 from uniopsd.model.hub.description import read_model_config
 from uniopsd.model.hub.source import model_folder
 from uniopsd.model.packing import Layout
@@ -39,10 +41,13 @@ def our_logits(spec, weights, ids=IDS):
     positions = np.broadcast_to(np.arange(ids.shape[1]), ids.shape)
     ends = np.full(ids.shape, ids.shape[1])
 
+    def attend(state, layer, q, k, v, window):
+        return state, plain_attention(q, k, v, ends)
+
     @jax.jit
     def forward(weights):
         decoder = Decoder(spec, weights)
-        hidden, _ = decoder(ids, positions, lambda s, _, *qkv: (s, plain_attention(*qkv, ends)))
+        hidden, _ = decoder(ids, positions, types.SimpleNamespace(attend=attend))
         return logits(spec, hidden, decoder.head, 1.0)
 
     return np.asarray(forward(weights))
@@ -106,7 +111,7 @@ def test_adapter_loads_in_peft_and_merges(tmp_path, family):
     adapter = {k: rng.normal(0, 0.1, x.shape).astype(np.float32) for k, x in adapter.items()}
     ours = our_logits(spec, base | adapter)
     (tmp_path / "adapter").mkdir()
-    hub_weights.save_adapter(tmp_path / "adapter", spec, adapter.get, str(tmp_path), None)
+    save_adapter(tmp_path / "adapter", spec, adapter.get, str(tmp_path), None)
     assert_same_logits(ours, peft.PeftModel.from_pretrained(model, tmp_path / "adapter").eval())
 
     (out := tmp_path / "merged").mkdir()

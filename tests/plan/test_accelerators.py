@@ -81,6 +81,20 @@ def test_a_decode_step_neither_waits_for_the_host_nor_copies(on_four_gpus):
     assert on_four_gpus["decode_step"]["host_round_trips"] == 0
 
 
+def test_drafts_and_chunks_bring_no_wait_no_exchange_and_no_copy_of_the_cache(config):
+    """Sixteen slots with five drafts each make six times the activations and the scores."""
+    settings = {"rollout.tasks": 8, "rollout.group_size": 8, "rollout.max_response_tokens": 512}
+    settings |= {"rollout.max_prompt_tokens": 2048}
+    found = '[setup.shapes.sampler.step(16), setup.step("decode")]'
+    shape, decode = in_a_compiler(config, "a100-80gb:4", found, **settings)
+    cache = decode["resident_bytes"]["KV cache"]
+    assert shape == [16, 5, 96, 64, 1024]
+    assert decode["costs"]["data_loops"] == 0 and not decode["collectives"]
+    assert decode["donated_bytes"] >= cache > 4 * decode["working_bytes"]
+    # For each of a sequence's six tokens, that is under a third of what a plain step may move.
+    assert decode["costs"]["bytes_moved"] / 4 / 6 < 1.3 * (WEIGHTS + cache) / 3
+
+
 def test_weights_and_gradients_travel_a_layer_at_a_time_behind_arithmetic(on_four_gpus):
     gradient, costs = (on_four_gpus["steps"]["gradient"][x] for x in ("collectives", "costs"))
     assert gradient["all-gather"]["largest_bytes"] == 2 * MATRIX
@@ -98,7 +112,9 @@ def test_buffers_are_donated(on_four_gpus):
         donated | {"gradient": ["gradient"], "adamw": ["weights", "moments"]}
     ).items():
         step = on_four_gpus["steps"][name]
-        assert step["donated_bytes"] == sum(step["resident_bytes"][x] for x in arrays), name
+        more = step["donated_bytes"] - sum(step["resident_bytes"][x] for x in arrays)
+        # Decoding also keeps 8 slots' sequences: 1 + 4 tokens, three counts and a key of two.
+        assert more == (8 * 10 * 4 if name == "decode" else 0), name
 
 
 def test_a_tpu_decodes_as_leanly_and_takes_our_flags(config):
@@ -107,6 +123,25 @@ def test_a_tpu_decodes_as_leanly_and_takes_our_flags(config):
     assert_lean(decode)
     assert has_splash and not decode["collectives"]
     assert policy["collectives"]["all-gather"]["largest_bytes"] == 2 * MATRIX
+
+
+def test_a_step_moves_a_recurrent_state_three_times_and_copies_nothing(config, tmp_path):
+    """One read finds the update, and a read and a write add it."""
+    model = {"model_type": "qwen3_5_text", "vocab_size": 512, "hidden_size": 1024, "head_dim": 256}
+    model |= {"intermediate_size": 1024, "num_attention_heads": 4, "num_key_value_heads": 1}
+    model |= {"num_hidden_layers": 2, "layer_types": ["linear_attention", "full_attention"]}
+    model |= {"linear_num_key_heads": 16, "linear_num_value_heads": 32}
+    model |= {"linear_key_head_dim": 128, "linear_value_head_dim": 128}
+    (tmp_path / "config.json").write_text(json.dumps(model))
+    settings = {"model.name": str(tmp_path), "rollout.tasks": 8, "rollout.group_size": 8}
+    decode = in_a_compiler(config, "a100-80gb:4", 'setup.step("decode")', **settings)
+    resident = decode["resident_bytes"]
+    state, cache = resident["recurrent state"], resident["KV cache"]
+    # For 16 slots: 32 memories in float32, and three tokens of 64 heads in bfloat16.
+    assert state == 16 * (32 * 128 * 128 * 4 + 3 * 64 * 128 * 2)
+    assert decode["costs"]["data_loops"] == 0 and not decode["collectives"]
+    assert decode["donated_bytes"] >= state + cache and decode["working_bytes"] < state / 4
+    assert decode["costs"]["bytes_moved"] / 16 < 1.15 * (resident["snapshot"] + cache + 3 * state)
 
 
 def test_a_v4_gathers_weights_behind_arithmetic(config):

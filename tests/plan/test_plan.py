@@ -82,16 +82,21 @@ def test_remedies(monkeypatch, gigabytes, settings, remedies):
 
 
 def test_the_estimate_follows_the_rules_of_thumb_and_counts_the_programs_costs():
-    """Training takes 6 operations per weight and token. 96 tokens are 12 bursts of a CPU's 8."""
-    shapes = on_one_device(model__remat="never", rollout__tasks=1, env__max_turns=1).shapes
+    """Training takes 6 operations per weight and token. A response of 96 tokens takes 12 of a
+    CPU's bursts of 8 and waits out one more, with one of a slot's 20 blocks in use.
+    """
+    limits = {"rollout__max_prompt_tokens": 2464, "rollout__max_response_tokens": 96}
+    shapes = on_one_device(
+        model__remat="never", rollout__tasks=1, env__max_turns=1, **limits
+    ).shapes
     chip, lengths = Chip("gpu", 0, flops=1e12, bandwidth=1e12, link=1), Lengths(1, 1, 96)
     costs = collections.defaultdict(Costs)
     expected = 6 * QWEN_3B * 8 * 97 / 1e12
     assert Roofline(shapes, chip, lengths, costs).learn() == pytest.approx(expected, rel=0.01)
     chip = dataclasses.replace(chip, flops=1e18)
-    costs["decode"] = Costs(8 * (10**10 + 64 * SLOT), data_loops=99, exposed_seconds=0.5)
-    burst = 8 * (10**10 + 64 * SLOT * 128 / 2560) / 1e12 + 100 * 1e-4 + 0.5
-    assert Roofline(shapes, chip, lengths, costs).rollout() == pytest.approx(12 * burst, rel=1e-3)
+    costs["decode"] = Costs(8 * (2 * QWEN_3B + 64 * SLOT), data_loops=99, exposed_seconds=0.5)
+    burst = 8 * (2 * QWEN_3B + 64 * SLOT / 20) / 1e12 + 99 * 1e-4 + 0.5
+    assert Roofline(shapes, chip, lengths, costs).rollout() == pytest.approx(13 * burst, rel=1e-3)
 
 
 PROGRAM = """
@@ -200,3 +205,10 @@ def test_a_program_that_the_tpu_refuses_is_counted_all_the_same():
         compiler._compile(TooLarge(), 100 * 2**30, Hardware("v5p", 1))["working_bytes"]
         == 13.5 * 2**30
     )
+
+
+def test_a_second_model_is_resident_throughout_and_scores_with_its_own_sizes():
+    programs = on_one_device("alfworld_3b_distil").programs
+    qwen_7b = 7_615_616_512
+    assert {program.resident_bytes["teacher"] for program in programs.values()} == {2 * qwen_7b}
+    assert programs["teacher"].arguments[0].architecture.parameters == qwen_7b

@@ -30,3 +30,7 @@ def test_a_difference_of_rates_by_hand():
     # reaches down by hypot(0.1082, 0.1004) and up by hypot(0.0770, 0.1095).
     found = unpaired_difference(over_episodes(56 / 70, 70), over_episodes(48 / 80, 80))
     assert found[:3] == pytest.approx((0.2, 0.0524, 0.3339), abs=1e-4)
+
+
+def test_values_that_differ_only_by_rounding_have_no_interval():
+    assert over_seeds([0.8 - 0.7, 0.7 - 0.6, 0.1]).over == ""

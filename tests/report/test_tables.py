@@ -168,6 +168,17 @@ def test_diagnostics_leave_out_undefined_updates(make_run, report):
     assert (row["Correlation"], row["Availability (%)"]) == ("0.3", "20")
 
 
+def test_the_papers_diagnostics_stand_beside_a_runs_and_are_marked(make_run, report):
+    make_run("gigpo", success=[0.5] * 2)
+    assert "diagnostics-of-the-paper" not in report()
+    make_run("uniopsd", success=[0.5] * 2, extra={1: {"credit/correlation": 0.2}})
+    papers = report()["diagnostics-of-the-paper"]
+    assert len(papers) == 6 and all("in the paper" in name for name in papers)
+    row = papers["UniOPSD in the paper: ALFWorld, Qwen2.5-3B"]
+    names = "Correlation", "Disagreement (%)", "Availability (%)", "Mean weight c"
+    assert [row[name] for name in names] == ["0.315", "37.8", "32.8", "0.897"]
+
+
 def test_runtime_gives_the_papers_reductions_for_the_papers_costs(make_run, report):
     for method, tokens, teacher, update in [
         ("sdar", 432.61, 59.22, 427.63),
@@ -216,3 +227,61 @@ def test_an_unknown_baseline_lists_the_known(make_run, report):
     make_run("grpo")
     with pytest.raises(UserError, match="one of: grpo"):
         report("gigpo")
+
+
+def test_seeds_that_agree_get_the_interval_over_episodes(make_run, report):
+    for seed in (0, 1, 2):
+        make_run("uniopsd", seed, [0.5, 1.0])
+        make_run("gigpo", seed, [0.5, 0.9])
+    row = report("gigpo")["results"]["uniopsd"]
+    wilson = stats.binomtest(100, 100).proportion_ci(method="wilson")
+    assert numbers(row, "Final success") == [100, 100 * wilson.low, 100]
+    assert float(row["Difference low"]) < 10 < float(row["Difference high"])
+
+
+def test_warm_starts_are_averaged_over_seeds_and_are_not_vanilla(make_run, report):
+    for method in ("grpo", "gigpo"):
+        for seed, start in enumerate([0.2, 0.3, 0.4]):
+            make_run(method, seed, [start, 0.9], imitate__first=True)
+    found = report()
+    assert "vanilla" not in found["results"] and found["warnings"] == []
+    assert numbers(found["results"]["warm start"], "Final success") == [30, 5.159, 54.841]
+
+
+def test_eval_metric_decides_final_best_and_difference(make_run, report):
+    for method, returns in {"a": [(1, 9, 4), (1, 7, 6)], "b": [(1, 2, 3), (1, 2, 3.5)]}.items():
+        for seed, values in enumerate(returns):
+            extra = {update: {"eval/return": value} for update, value in enumerate(values)}
+            make_run(method, seed, [1, 1, 1], extra, eval__metric="return")
+    row = report("b")["results"]["a"]
+    assert (row["Final return"], row["Best return"], row["Difference"]) == ("5", "8", "1.75")
+    assert row["Success"] == "100"
+
+
+def write_outcomes(folder, **won):
+    """The last evaluation of a file whose rows hold these questions, in this order."""
+    record = {
+        "format_version": 1,
+        "won": {str(number): value for number, value in enumerate(won.values())},
+        "tasks": {str(number): {"fingerprint": name} for number, name in enumerate(won)},
+    }
+    (folder / "outcomes").mkdir()
+    (folder / "outcomes/000001-valid_seen.json").write_text(json.dumps(record))
+
+
+def test_runs_on_a_rewritten_file_are_compared_on_the_tasks_that_they_share(make_run, report):
+    write_outcomes(make_run("a", 0, [0, 1 / 3]), p=True, q=False, hard=False)
+    write_outcomes(make_run("b", 0, [0, 2 / 3]), easy=True, q=False, p=True)
+    write_outcomes(make_run("b", 1, [0, 1 / 3]), hard=False, p=True, q=False)
+    found = report("a")
+    assert "evaluated on different tasks" in found["warnings"][0]
+    rewritten = found["results"]["b (eval.tasks=set 2)"]
+    assert (rewritten["Seeds"], rewritten["Difference"]) == ("1", "0")
+
+
+def test_runs_that_know_only_their_files_checksums_give_no_difference(make_run, report):
+    for method in ("a", "b"):
+        config = make_run(method) / "config.json"
+        described = f'"environment": {{"checksum": "{method}"}}, "git_commit"'
+        config.write_text(config.read_text().replace('"git_commit"', described))
+    assert not any("Difference" in row for row in report("a")["results"].values())

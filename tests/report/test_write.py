@@ -50,3 +50,13 @@ def test_the_controller_figure_follows_the_papers_formula(make_run):
     correlation, weight = lines["u = 0.5"].get_data()
     assert np.asarray(weight) == pytest.approx(np.maximum(1 - 2 * correlation**2, 0), abs=1e-5)
     assert lines["updates of these runs"].get_xydata().tolist() == [[0.5, 0.5]]
+
+
+def test_the_curves_show_the_runs_metric_and_how_training_went(make_run):
+    line = {"eval/metrics/tidy": 7.0, "rollout/return": 2.5, "loss/entropy": 0.7, "loss/kl": 0.01}
+    line |= {"rollout/response_tokens": 90, "rollout/rows": 6, "rollout/cut_off": 0.5}
+    folder = make_run("grpo", extra={1: line | {"optim/grad_norm": 3.0}}, eval__metric="tidy")
+    studies = studies_in(folder)
+    assert figures.curves(studies).axes[0].lines[0].get_xydata().tolist() == [[1, 7]]
+    drawn = [axes.lines[0].get_ydata().tolist() for axes in figures.training_curves(studies).axes]
+    assert drawn == [[2.5], [0.7], [0.01], [15], [50], [3]]

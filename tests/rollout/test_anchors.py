@@ -5,7 +5,7 @@ import random
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.anchors import difflib_groups
+from benchmarks.searchqa.anchors import difflib_groups
 from tests.data import shared
 from uniopsd.files import read_records
 from uniopsd.rollout.anchors import group_anchors

@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from uniopsd.config import EvalConfig, freeze
+from uniopsd.evaluation.metrics import outcome_metrics
 from uniopsd.records import Episode, Turn
-from uniopsd.rollout.episodes import rows_of
+from uniopsd.rollout.rows import rows_of
 from uniopsd.rollout.tasks import draw_tasks, evaluation_episodes, training_episodes
-from uniopsd.training.metrics import outcome_metrics
 
 TASKS = [f"task {n}" for n in range(10)]
 
@@ -63,6 +63,6 @@ def test_pooled_and_macro_success_count_episodes():
     outcomes = [("nq", True), ("nq", True), ("nq", False), ("bamboogle", False)]
     metrics = outcome_metrics([episode([], category=name, won=won) for name, won in outcomes])
     assert metrics == pytest.approx(
-        {"success": 0.5, "success_macro": 1 / 3, "episodes": 4}
+        {"success": 0.5, "success_macro": 1 / 3, "episodes": 4, "return": 0}
         | {"success/nq": 2 / 3, "episodes/nq": 3, "success/bamboogle": 0, "episodes/bamboogle": 1}
     )

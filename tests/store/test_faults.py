@@ -14,13 +14,15 @@ from tests.faults import kept, outcome, stored, tiny_config, tiny_flags, untimed
 from tests.lottery import Lottery
 from tests.runs import cli
 from uniopsd.errors import UserError
+from uniopsd.evaluation.agents import load_policy
+from uniopsd.evaluation.during_training import Evaluator
 from uniopsd.learn import optimiser
 from uniopsd.learn.optimiser import Diverged
 from uniopsd.learn.scores import Scorer
 from uniopsd.store.arrays import ArrayStore
 from uniopsd.store.checkpoints import open_run
+from uniopsd.store.evaluations import RunEvaluation
 from uniopsd.store.run_folder import RunFolder
-from uniopsd.training.agents import load_policy
 from uniopsd.training.start import train
 
 
@@ -240,14 +242,18 @@ def test_a_failed_save_is_not_tried_again_beside_its_own_writers(run, monkeypatc
 
 
 def test_the_start_the_best_and_the_newest_are_kept(tmp_path, monkeypatch):
-    success = [0.1, 0.2, 0.7, 0.3, 0.7, 0.4, 0.5]
-    monkeypatch.setattr(
-        "uniopsd.training.loop.evaluate_run",
-        lambda player, state, *_: ({"eval/success": success[state.update]}, {}),
-    )
+    returns = [0.1, 0.2, 0.7, 0.3, 0.7, 0.4, 0.5]
+
+    def evaluate(self, weights, update, final):
+        metrics = {"eval/success": update / 10, "eval/return": returns[update]}
+        return RunEvaluation(update, returns[update], metrics, {}, {})
+
+    monkeypatch.setattr(Evaluator, "evaluate", evaluate)
     for updates in (3, 6):
-        train(tiny_config(num_updates=updates, eval__every=1, checkpoint__every=1), tmp_path)
+        settings = {"eval__every": 1, "eval__metric": "return", "checkpoint__every": 1}
+        train(tiny_config(num_updates=updates, **settings), tmp_path)
     assert kept(tmp_path) == ["0", "2", "5", "6"]
+    assert open_run(tmp_path, "best", {"eval.metric": "success"}).step == 6
     assert open_run(tmp_path, "best").step == 2
     with pytest.raises(UserError, match=r"no checkpoint 4 .* It has: 0, 2, 5, 6"):
         open_run(tmp_path, 4)

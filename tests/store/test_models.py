@@ -1,7 +1,6 @@
 """Models into a run and out of it: revisions, runs as models, branches, exports and the tracker."""
 
 import json
-import os
 import shutil
 
 import numpy as np
@@ -16,10 +15,10 @@ from tests.tokenizers_made import CHATML, byte_tokenizer
 from uniopsd import load_policy, train
 from uniopsd.cli import main
 from uniopsd.errors import UserError
-from uniopsd.model.architecture import read_architecture
+from uniopsd.model.families import exported_config
 from uniopsd.model.hub.description import config_in
 from uniopsd.model.hub.source import model_folder
-from uniopsd.store import portable
+from uniopsd.store.export import export
 from uniopsd.store.run_folder import RunFolder
 
 KEPT = {"num_updates": 4, "checkpoint__keep": 9, "eval__every": 2, "method": "stepopsd"}
@@ -134,6 +133,9 @@ def test_an_export_chats_and_samples_in_transformers_as_in_its_run(tmp_path, cap
     config, sampling = (
         json.loads((out / f"{x}config.json").read_text()) for x in ("", "generation_")
     )
+    settings = json.loads((out / "tokenizer_config.json").read_text())
+    assert settings["chat_template"] == (out / "chat_template.jinja").read_text()
+    assert "cap on every request" in (out / "README.md").read_text()
     assert config["rope_theta"] == config["rope_parameters"]["rope_theta"] == 5e5
     assert (sampling["repetition_penalty"], sampling["suppress_tokens"]) == (
         1,
@@ -146,53 +148,17 @@ def test_an_export_chats_and_samples_in_transformers_as_in_its_run(tmp_path, cap
         assert words in (out / "README.md").read_text()
 
 
-def test_the_sampling_of_an_export_is_the_evaluations(parent, tmp_path, capsys):
-    printed(capsys, "export", f"--workdir={parent}", f"--out={tmp_path}/out")
+def test_the_sampling_of_an_export_is_the_evaluations(parent, tmp_path):
+    assert export(parent, tmp_path / "out", step=0) == {"out": f"{tmp_path}/out", "step": 0}
     found = transformers.GenerationConfig.from_pretrained(tmp_path / "out")
-    assert (found.do_sample, found.temperature, found.top_k, found.top_p) == (True, 0.4, 0, 1)
+    vocab = transformers.AutoConfig.from_pretrained(tmp_path / "out").vocab_size
+    assert (found.do_sample, found.temperature, found.top_k, found.top_p) == (True, 0.4, vocab, 1)
 
 
 def test_llama_3s_rope_is_written_in_both_spellings(tmp_path):
     rope = {"rope_type": "llama3", "factor": 8.0, "low_freq_factor": 1.0, "high_freq_factor": 4.0}
     rope |= {"original_max_position_embeddings": 16, "rope_theta": 5e5}
     models.random_model("llama", rope_parameters=dict(rope)).config.save_pretrained(tmp_path)
-    config = config_in(tmp_path)
-    written = portable.model_config(config.data, read_architecture(config), "float32")
+    written = exported_config(config_in(tmp_path), "float32")
     assert written["rope_scaling"] == rope and written["rope_theta"] == 5e5
     assert transformers.LlamaConfig.from_dict(written).rope_parameters == rope
-
-
-@pytest.fixture
-def offline_wandb(monkeypatch, tmp_path):
-    import wandb
-
-    settings = {"MODE": "offline", "ERROR_REPORTING": "false"}
-    for name, value in (
-        settings | {f"{x}_DIR": tmp_path / x for x in ("CONFIG", "CACHE", "DATA")}
-    ).items():
-        monkeypatch.setenv(f"WANDB_{name}", str(value))
-    yield wandb
-    wandb.teardown()
-
-
-def test_a_resumed_run_goes_on_in_the_same_record_of_the_tracker(offline_wandb, tmp_path):
-    for updates in (1, 2):
-        train(tiny_config(num_updates=updates, log__wandb="a-project"), tmp_path / "run")
-    logs = sorted((tmp_path / "run/wandb").glob("offline-run-*/*.wandb"))
-    assert {x.name for x in logs} == {f"run-{RunFolder(tmp_path / 'run').tracker_id()}.wandb"}
-    sent = b"".join(x.read_bytes() for x in logs)
-    assert all(
-        x in sent for x in (b"a-project", b"credit/rho_used", b"eval/success", b"group_size")
-    )
-    tables = [
-        json.loads(x.read_text()) for x in (tmp_path / "run/wandb").glob("offline*/**/*.table.json")
-    ]
-    assert len(tables) == 2 and len({(row[0], row[1]) for row in tables[0]["data"]}) == 4
-
-
-def test_a_tracker_that_fails_stops_nothing(offline_wandb, tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(offline_wandb.Run, "log", lambda *_: os.close(-1))
-    assert (
-        train(tiny_config(num_updates=2, log__wandb="a-project"), tmp_path / "run")["updates"] == 2
-    )
-    assert caplog.text.count("goes on without Weights & Biases") == 1

@@ -16,7 +16,8 @@ from tests.faults import VARIANTS, kept, outcome, stored, tiny_config, tiny_flag
 from tests.runs import read_lines
 from uniopsd.cluster.signals import Stopped
 from uniopsd.errors import UserError
-from uniopsd.training import loop, update
+from uniopsd.evaluation.during_training import Evaluator
+from uniopsd.training import update
 from uniopsd.training.start import train
 
 IN_A_SAVE = "orbax.checkpoint.CompositeCheckpointHandler.finalize"
@@ -96,7 +97,7 @@ def test_a_second_trainer_is_refused_and_no_worker_outlives_the_first(tmp_path):
     [
         (signal.SIGTERM, update, "sample", 0),  # in the first rollout, which is given up
         (signal.SIGINT, update, "learn", 1),  # in the steps, which are finished
-        (signal.SIGTERM, loop, "evaluate_run", 0),
+        (signal.SIGTERM, Evaluator, "evaluate", 0),
     ],
 )
 def test_a_signal_stops_at_a_checkpoint(
@@ -104,9 +105,9 @@ def test_a_signal_stops_at_a_checkpoint(
 ):
     original, handler = getattr(owner, phase), signal.getsignal(number)
 
-    def signalled(*arguments):
+    def signalled(*arguments, **named):
         os.kill(os.getpid(), number)
-        return original(*arguments)
+        return original(*arguments, **named)
 
     with monkeypatch.context() as patch:
         patch.setattr(owner, phase, signalled)

@@ -6,22 +6,25 @@ import functools
 import io
 import itertools
 import json
+import shutil
 from types import SimpleNamespace
 
 import gymnasium
 import numpy as np
 import pytest
-import scipy.stats
 import torch
 import transformers
 
 from tests.runs import read_lines, small_config
 from uniopsd.cli import main
-from uniopsd.credit import Controller
+from uniopsd.config import setting
+from uniopsd.credit import Controller, rules
+from uniopsd.learn import teachers
+from uniopsd.methods import Method
 from uniopsd.model.hub.source import model_folder
 from uniopsd.store.run_folder import RunFolder
 from uniopsd.study import audit
-from uniopsd.study.correlations import correlate
+from uniopsd.study.signals import signals_of
 from uniopsd.training.start import open_trainer
 from uniopsd_envs.dialogue import TextEnv
 
@@ -99,25 +102,32 @@ def train(method, path):
     with open_trainer(config, RunFolder(path)) as trainer:
         controller = Controller(np.float32(0.5), np.int32(1000))
         trainer.state = dataclasses.replace(trainer.state, controller=controller)
-        trainer.checkpoints.save(trainer.state)
+        trainer.checkpoints.save(trainer.state, trainer.history)
         trainer.run()
     return path
 
 
 def run_audit(path, *flags):
     """What the command prints, with the sample and the estimates behind it."""
-    found, summary = SimpleNamespace(), audit._summary
+    found, summary = SimpleNamespace(), audit.summary
 
-    def spy(*arguments):
-        found.sample, found.truth, found.noise = arguments
-        return summary(*arguments)
+    def spy(played, peer, placebo, methods):
+        found.rows = [row.data for batch in played.peer for row in batch]
+        found.sample = [found.rows[truth.row] for truth in played.truth]
+        _, found.truth, found.noise = np.transpose(played.truth)
+        found.signals, found.methods = signals_of(peer, placebo), methods
+        return summary(played, peer, placebo, methods)
 
     with pytest.MonkeyPatch.context() as patch, contextlib.redirect_stdout(io.StringIO()) as out:
-        patch.setattr(audit, "_summary", spy)
+        patch.setattr(audit, "summary", spy)
         assert main(["audit", f"--workdir={path}", "--step=0", *flags]) == 0
     found.result = json.loads(out.getvalue())
     assert json.loads((path / "audit.json").read_text()) == found.result
     return found
+
+
+def place(row):
+    return row["task"], row["episode"], row["turn"]
 
 
 @pytest.fixture(scope="module")
@@ -127,19 +137,28 @@ def run(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def audited(run):
-    return run_audit(run, "--tasks=6", f"--continuations={CONTINUATIONS}")
+    found = run_audit(run, "--tasks=6", f"--continuations={CONTINUATIONS}")
+    found.stored = (run / "audits/000000.json").read_text()
+    return found
 
 
-def exact_advantage(row, exact):
-    hits = tuple(hit(turn.response) for turn in row.episode.turns[: row.index + 1])
-    (before, spread), (after, later_spread) = (
-        exact(row.episode.task, x) for x in (hits[:-1], hits)
-    )
+@pytest.fixture
+def stored(run, audited, tmp_path):
+    """A copy of the run with that audit, whatever other tests have audited since."""
+    copy = shutil.copytree(run, tmp_path / "run")
+    (copy / "audits/000000.json").write_text(audited.stored)
+    return copy
+
+
+def exact_advantage(row, rows, exact):
+    responses = {place(x): x["response"] for x in rows}
+    hits = tuple(hit(responses[*place(row)[:2], turn]) for turn in range(row["turn"] + 1))
+    (before, spread), (after, later_spread) = (exact(row["task_id"], x) for x in (hits[:-1], hits))
     return reward(hits) + GAMMA * after - before, (spread + GAMMA**2 * later_spread) / CONTINUATIONS
 
 
 def test_estimates_and_correlations_match_the_exact_advantages(audited, exact):
-    truth, noise = np.transpose([exact_advantage(x.row, exact) for x in audited.sample])
+    truth, noise = np.transpose([exact_advantage(x, audited.rows, exact) for x in audited.sample])
     errors = (audited.truth - truth) / np.sqrt(noise)
     assert np.abs(errors).max() < 4
     assert 0.7 < errors.std() < 1.3
@@ -149,7 +168,7 @@ def test_estimates_and_correlations_match_the_exact_advantages(audited, exact):
     assert reported["reliability"] == pytest.approx(1 / (1 + noise.mean() / truth.var()), abs=0.02)
     assert list(reported["correlations"]) == ["outcome", "hindsight", "placebo", "fused"]
     for name, found in reported["correlations"].items():
-        expected = np.corrcoef([x.signals[name] for x in audited.sample], truth)[0, 1]
+        expected = np.corrcoef(audited.signals[name], truth)[0, 1]
         assert found["value"] == pytest.approx(expected, abs=0.06)
         assert found["low"] < expected < found["high"]
 
@@ -159,15 +178,94 @@ def test_signals_are_those_of_the_next_update_whatever_the_method(audited, run, 
     peer, placebo = (read_lines(RunFolder(path).rows(1)) for path in (run, other))
     assert any(row["outcome_weight"] < 1 for row in peer)
     expected = {
-        (x["task"], x["episode"], x["turn"]): {
+        place(x): {
             **{name: x[f"{name}_credit"] for name in ("outcome", "hindsight", "fused")},
             "placebo": y["hindsight_credit"],
         }
         for x, y in zip(peer, placebo, strict=True)
     }
-    for sample in (audited.sample, run_audit(other, "--tasks=6", "--continuations=2").sample):
-        found = {(x.episode.group, x.episode.number, x.index): signals for x, _, signals in sample}
+    for each in (audited, run_audit(other, "--tasks=6", "--continuations=2")):
+        found = {
+            place(row): {name: signal[index] for name, signal in each.signals.items()}
+            for index, row in enumerate(each.sample)
+        }
         assert found == expected
+
+
+class Settings:
+    bonus: float = setting(0.0, "Weight of the gap")
+
+
+def with_bonus(evidence, config):
+    bonus = config.bonus * evidence.rows.gaps[:, 0]
+    return rules.credit_per_row(evidence, evidence.outcome + bonus)
+
+
+OWN_RULE = Method(teacher=teachers.peer, advantage=with_bonus, settings={"credit": Settings})
+OWN_TEACHER = Method(teacher=lambda rows, config: ["box a"] * len(rows), advantage=rules.uniopsd)
+
+
+def test_rules_are_scored_on_stored_continuations_without_the_model(audited, stored, monkeypatch):
+    monkeypatch.setattr(audit, "fresh_groups", None)
+    logged = {place(row): row for row in read_lines(RunFolder(stored).rows(1))}
+    shutil.rmtree(stored / "checkpoints/0")
+    own = f"{__name__}:OWN_RULE"
+    names = ",".join([own, "uniopsd", "grpo", "hgpo", "no_fusion"])
+    found = run_audit(stored, "--stored", f"--methods={names}", "--config.credit.bonus=2")
+    assert found.result["correlations"] == audited.result["correlations"]
+
+    rows = [logged[place(row)] for row in found.sample]
+    expected = {
+        own: [row["outcome_credit"] + 2 * row["gaps"][0] for row in rows],
+        "uniopsd": [np.mean(row["advantages"]) for row in rows],
+    }
+    reported = found.result["all_rows"]
+    assert list(reported["methods"]) == names.split(",")
+    correlations = {name: np.corrcoef(x, found.truth)[0, 1] for name, x in expected.items()}
+    for name, correlation in correlations.items():
+        assert reported["methods"][name]["value"] == pytest.approx(correlation, abs=1e-5)
+    difference = reported["method_differences"][f"{own} - uniopsd"]["value"]
+    assert difference == pytest.approx(correlations[own] - correlations["uniopsd"], abs=1e-5)
+
+
+def test_another_teacher_scores_the_stored_episodes_anew(audited, stored, capsys):
+    flags = "--stored", f"--methods={__name__}:OWN_TEACHER"
+    found = run_audit(stored, *flags, "--config.teacher.place=after")
+    (own,) = found.methods.values()
+    assert own["taught"].all() and not audited.signals["hindsight"].all()
+    np.testing.assert_array_equal(found.signals["outcome"], audited.signals["outcome"])
+    assert not np.allclose(found.signals["hindsight"], audited.signals["hindsight"])
+    np.testing.assert_array_equal(found.truth, audited.truth)
+
+    other_episodes = json.loads(audited.stored)
+    other_episodes["peer"][0][0]["response_ids"][0] += 1
+    (stored / "audits/000000.json").write_text(json.dumps(other_episodes))
+    assert main(["audit", f"--workdir={stored}", *flags]) == 1
+    assert "came out differently" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("flag", "message"),
+    [
+        ("--rows=9", "--rows cannot change a stored audit"),
+        ("--config.seed=9", "--config.seed cannot change the stored audit"),
+        ("--config.credit.gamma=0.5", "--config.credit.gamma cannot change"),
+        ("--step=1", "no stored audit of step 1"),
+        ("--methods=gigpoo", "gigpo"),
+    ],
+)
+def test_what_a_stored_audit_cannot_honour_is_refused(stored, capsys, flag, message):
+    assert main(["audit", f"--workdir={stored}", "--stored", flag]) == 1
+    assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "damage", [{"format_version": 99}, {"truth": [{"row": 10**6}]}, {"peer": [[]]}, {"tasks": None}]
+)
+def test_a_damaged_audit_is_named(audited, stored, capsys, damage):
+    (stored / "audits/000000.json").write_text(json.dumps(json.loads(audited.stored) | damage))
+    assert main(["audit", f"--workdir={stored}", "--stored"]) == 1
+    assert "000000.json" in capsys.readouterr().err
 
 
 def test_the_top_level_is_about_rows_with_both_signals(audited, run):
@@ -215,21 +313,3 @@ def test_a_game_that_cannot_be_replayed_is_refused(run, monkeypatch, capsys):
 def test_bad_flags(run, capsys, flag, message):
     assert main(["audit", f"--workdir={run}", flag]) == 1
     assert message in capsys.readouterr().err
-
-
-def test_intervals_resample_tasks_as_scipy_does():
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(30, 1)) + 0.3 * rng.normal(size=(30, 8))  # A task's rows are alike.
-    y = x + rng.normal(size=(30, 1)) + 1000
-
-    def statistic(tasks):
-        return np.corrcoef(x[tasks].ravel(), y[tasks].ravel())[0, 1]
-
-    options = {"n_resamples": 2000, "method": "percentile", "rng": rng}
-    low, high = scipy.stats.bootstrap([np.arange(30)], statistic, **options).confidence_interval
-    signals = {"x": x.ravel(), "constant": np.full(240, 9.9)}
-    found = correlate(signals, y.ravel(), np.repeat(np.arange(30), 8))
-    assert found == {
-        "x": pytest.approx({"value": statistic(...), "low": low, "high": high}, abs=0.03)
-    }
-    assert correlate(signals, y.ravel(), np.zeros(240)) == {}

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from tests.data import shared
-from tests.runs import read_lines
+from tests.runs import printed, read_lines
 from uniopsd.cli import main
 
 ROW = {"update": 1, "task": 7, "anchor": "é", "episode_return": 0, "step_return": 0, "gaps": [-1]}
@@ -171,3 +171,32 @@ def test_a_row_that_is_all_forced_stays_in_its_groups(credit):
 @pytest.mark.parametrize("forced", [[True], [True, "no"], [0, 2], True])
 def test_a_bad_mask_is_refused(credit, forced):
     assert "line 1: field 'forced'" in credit([ROWS[0] | {"forced": forced}])
+
+
+def write_run(folder, omega, returns):
+    rows = [ROW | {"episode_return": value, "step_return": value} for value in returns]
+    (folder / "rows").mkdir(parents=True)
+    (folder / "rows/000001.jsonl").write_text(as_lines(rows), "utf-8")
+    (folder / "metrics.jsonl").touch()
+    config = {"format_version": 1, "method": "gigpo", "credit": {"omega": omega}}
+    (folder / "config.json").write_text(json.dumps(config))
+
+
+def test_two_runs_are_credited_apart_each_with_its_own_constants(tmp_path, capsys):
+    write_run(tmp_path / "a", 1.0, [0, 2])
+    write_run(tmp_path / "b", 0.5, [10, 14])
+    rows = printed(capsys, "credit", tmp_path / "a", tmp_path / "b")
+    assert [row["advantages"] for row in rows] == [[-2], [2], [-3], [3]]
+    rows = printed(capsys, "credit", *sorted(tmp_path.glob("*/rows/*")))
+    assert [row["episode_credit"] for row in rows] == [-1, 1, -2, 2]
+
+
+def test_loose_files_that_share_an_update_are_pointed_out(credit, tmp_path, caplog):
+    other = tmp_path / "other.jsonl"
+    placed = [row | {"episode": number, "turn": 0} for number, row in enumerate(ROWS)]
+    other.write_text(as_lines(placed[1:]), "utf-8")
+    assert [row["advantages"] for row in credit(placed[:1], str(other))] == ADVANTAGES
+    assert "parts of one batch" in caplog.text
+    assert "credit each run's rows alone" in credit(placed, str(other))
+    credit([*placed, placed[0] | {"step_return": 7}])
+    assert "their credit is mixed" in caplog.text

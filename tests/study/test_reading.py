@@ -6,11 +6,11 @@ import transformers
 from tests import models
 from tests.data import unpacked
 from tests.runs import printed, small_config, small_flags
+from uniopsd.env.environment import open_environment
+from uniopsd.evaluation.agents import untrained_agent
 from uniopsd.learn.teachers import hindsight_prefix
 from uniopsd.model.hub.source import model_folder
-from uniopsd.rollout.environment import open_environment
 from uniopsd.study import reading
-from uniopsd.training.agents import untrained_agent
 
 
 def test_a_tie_counts_half():

@@ -1,8 +1,10 @@
 """The sweep's own work is tested on a stand-in trainer, and one test starts the real one."""
 
 import dataclasses
+import hashlib
 import json
 import os
+import re
 import shlex
 import signal
 import subprocess
@@ -13,6 +15,7 @@ import time
 import pytest
 
 from tests.runs import small_flags
+from uniopsd import Method, setting
 from uniopsd.cli import main
 from uniopsd.config import load_config
 from uniopsd.study import sweep
@@ -79,6 +82,31 @@ def test_print_gives_quoted_commands_seed_by_seed(run, tmp_path):
         *("--config.seed=3", "--config.credit.u=0.25", "--config.method=gigpo"),
     ]
     assert code == 0 and not list(tmp_path.iterdir())
+
+
+def test_several_configs_get_a_subfolder_each_and_go_seed_by_seed(tmp_path, capsys):
+    flags = "--seeds=3,1", "--config.checkpoint.dir=gs://bucket", f"--workdir={tmp_path}", "--print"
+    assert main(["sweep", "--configs=quickstart:grpo, configs/study.py", *flags]) == 0
+    commands = [shlex.split(line) for line in capsys.readouterr().out.splitlines()]
+    folders = [f"{x}-seed{seed}" for seed in (3, 1) for x in ("quickstart/grpo", "study/uniopsd")]
+    assert [command[-1] for command in commands] == [f"--workdir={tmp_path / x}" for x in folders]
+    assert [command[3] for command in commands] == [
+        f"--config.checkpoint.dir=gs://bucket/{folder}" for folder in folders
+    ]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ([], "either --config"),
+        (["--config=study", "--configs=study"], "either --config"),
+        (["--configs=study,study:grpo"], "share a folder"),
+        (["--configs=study,"], "There is no config"),
+    ],
+)
+def test_bad_lists_of_configs_are_refused(tmp_path, capsys, flags, message):
+    assert main(["sweep", *flags, f"--workdir={tmp_path}"]) == 1
+    assert message in capsys.readouterr().err
 
 
 def test_a_path_as_a_value_stays_in_one_folder_name(run):
@@ -164,3 +192,44 @@ def test_a_real_sweep_is_skipped_the_second_time_and_can_be_reported(run, tmp_pa
     report = json.loads(capsys.readouterr().out)
     assert report["warnings"] == []
     assert {"results.csv", "runtime.csv", "viewer.html"} <= set(report["files"])
+
+
+def test_a_finished_run_gives_its_metric_and_says_that_its_reward_was_edited(
+    run, tmp_path, monkeypatch, caplog
+):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    (tmp_path / "swept_marks.py").write_text("BONUS = 2\n")
+    options = '{"reward": "swept_marks:mark"}'
+    folder = tmp_path / "a b" / "uniopsd-seed0"
+    last = {"update": 2, "eval/success": 1.0, "eval/return": 3.5}
+    write_run(folder, last, 2, **{"env.options": options})
+    record = json.loads((folder / "config.json").read_text())
+    code = {"swept_marks": [hashlib.sha256(b"BONUS = 2\n").hexdigest()[:16]]}
+    (folder / "config.json").write_text(json.dumps(record | {"provenance": {"code": code}}))
+    flags = "--config.num_updates=2", f"--config.env.options={options}"
+
+    result = json.loads(run(*flags, "--config.eval.metric=return")[1][0])
+    assert (result["status"], result["final"], result["best"]) == ("skipped", 3.5, 3.5)
+    assert not caplog.text
+    (tmp_path / "swept_marks.py").write_text("BONUS = 3\n")
+    run(*flags)
+    assert "The code of swept_marks has changed" in caplog.text
+
+
+class Settings:
+    bonus: float = setting(0.5, "A key of this method alone")
+    limit: float = setting(1.0, "Another")
+
+
+METHOD = Method(settings={"credit": Settings})
+
+
+def test_a_methods_own_key_is_swept_for_it_alone(run):
+    flags = f"--methods={__name__}:METHOD,grpo", "--vary=credit.bonus=0,2"
+    code, lines, err = run(*flags, "--config.credit.limit=3", "--print")
+    assert code == 0, err
+    settings = [re.findall(r"--config.credit.(\S+)", line) for line in lines]
+    assert settings == [["limit=3", "bonus=0"], [], ["limit=3", "bonus=2"]]
+    assert lines[1].endswith("/grpo-seed0'")
+    assert "Unknown config key" in run("--methods=grpo", "--vary=credit.bonus=0,2", "--print")[2]

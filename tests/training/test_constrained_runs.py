@@ -15,8 +15,8 @@ from tests.faults import outcome, tiny_config, tiny_flags
 from tests.runs import printed, read_lines
 from uniopsd import UserError, load_config, train
 from uniopsd.config import EnvConfig
+from uniopsd.env.environment import Environment
 from uniopsd.model.hub.source import model_folder
-from uniopsd.rollout.environment import Environment
 
 CONSTRAINED = {"rollout__constrain": True, "num_updates": 2, "optim__minibatch_rows": 64}
 WARM = {"imitate__first": True, "imitate__scratch_layers": 0, "imitate__steps": 3}
@@ -162,6 +162,8 @@ def test_train_warm_starts_first_and_keeps_held_out_tasks_from_it(tmp_path, caps
     assert [line.get("eval_final/episodes") for line in lines] == [4, None, 4]
     assert gain["gain"] == lines[2]["eval_final/success"] - lines[0]["eval_final/success"]
     margin = scipy.stats.t.ppf(0.975, 3) * scipy.stats.sem(changes)
+    if not any(changes):  # The share of tasks that could change, yet miss four times in 1 of 40.
+        margin = 1 - 0.025 ** (1 / 4)
     assert gain["low"] == pytest.approx(max(np.mean(changes) - margin, -1))
 
     # The same as `imitate` and then `train`, and neither plays a held-out task.

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import shutil
 import sys
 from types import SimpleNamespace
 
@@ -13,8 +14,8 @@ from tests.data import ROOT
 from tests.runs import read_lines, small_config
 from uniopsd.errors import UserError
 from uniopsd.files import Record
-from uniopsd.learn.methods import METHODS, find_method
 from uniopsd.learn.scores import Scorer
+from uniopsd.methods import METHODS, find_method
 from uniopsd.store.run_folder import RunFolder
 from uniopsd.study.recredit import credit_rows
 from uniopsd.training.start import open_trainer
@@ -23,26 +24,37 @@ SKILLS = "[Privileged Skill Information]\n"
 UNTAUGHT = "gigpo", "grpo", "skill_grpo", "hgpo", "graphgpo", "rloo", "dapo", "gspo", "dr_grpo"
 
 
+SETTINGS = {
+    "skill_grpo": {"eval__every": 2},
+    "adrs": {"credit__window_start": 1, "loss__window_entropy": 0},
+    "opd": {"teacher__context": "skills"},
+    "retire_opd": {"teacher__model": "builtin:household"},
+}
+
+
+def settings_of(name):
+    return {"checkpoint__every": 1} | SETTINGS.get(name, {})
+
+
 def two_updates(method, path, **overrides):
     folder = RunFolder(path)
     with open_trainer(small_config(method, **overrides), folder) as trainer:
         trainer.run()
     rows = [row for file in folder.row_files() for row in read_lines(file)]
     return SimpleNamespace(
-        policy=trainer.player.policy, state=trainer.state, rows=rows, metrics=folder.metrics()
+        policy=trainer.collector.policy,
+        state=trainer.state,
+        rows=rows,
+        metrics=folder.metrics(),
+        path=path,
     )
 
 
 @pytest.fixture(scope="module")
 def runs(tmp_path_factory):
     return {
-        name: two_updates(
-            name,
-            tmp_path_factory.mktemp(name),
-            eval__every=2 * x.student_skills,
-            **{"credit__window_start": 1, "loss__window_entropy": 0} if name == "adrs" else {},
-        )
-        for name, x in METHODS.items()
+        name: two_updates(name, tmp_path_factory.mktemp(name), **settings_of(name))
+        for name in METHODS
     }
 
 
@@ -50,11 +62,23 @@ def example(page):
     return re.search(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)[1]
 
 
-def test_no_two_of_the_21_methods_have_the_same_weights(runs):
-    assert len(runs) == 21
+def test_no_two_of_the_26_methods_have_the_same_weights(runs):
+    assert len(runs) == 26
     weights = {name: jax.device_get(run.state.policy_weights) for name, run in runs.items()}
     for (name, first), (other, second) in itertools.combinations(weights.items(), 2):
         assert max(np.abs(first[k] - second[k]).max() for k in first) > 1e-5, (name, other)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_every_method_resumes_exactly(runs, name, tmp_path):
+    unbroken = runs[name]
+    workdir = shutil.copytree(unbroken.path, tmp_path / "run")
+    shutil.rmtree(workdir / "checkpoints/2")
+    resumed = two_updates(name, workdir, **settings_of(name))
+    assert (
+        resumed.rows == unbroken.rows and resumed.state.method_state == unbroken.state.method_state
+    )
+    np.testing.assert_equal(*(jax.device_get(run.state.learner) for run in (resumed, unbroken)))
 
 
 def test_methods_with_a_plain_prompt_start_from_the_same_episodes(runs):
@@ -72,7 +96,7 @@ def test_dapo_counts_all_that_it_played_and_learns_from_groups_with_signal(runs)
     assert sum(line["rollout/episodes"] for line in runs["dapo"].metrics[1:]) > 2 * 16
 
 
-@pytest.mark.parametrize("name", ["agentopsd", "hgpo", "graphgpo"])
+@pytest.mark.parametrize("name", ["agentopsd", "hgpo", "graphgpo", "opd", "ocsd"])
 def test_logged_rows_give_the_same_credit_again(runs, name):
     rows = runs[name].rows
     again = credit_rows([Record(row, "") for row in rows], runs[name].policy.config)
@@ -96,9 +120,8 @@ def test_untaught_rows_are_not_scored_and_have_exactly_zero_gaps(runs):
         taught = [row["teacher_prompt_ids"] is not None for row in run.rows]
         assert not any(any(x["gaps"]) for x in run.rows if x["teacher_prompt_ids"] is None)
         assert any(taught) == (name not in UNTAUGHT)
-        assert all(taught) == (
-            name in ("opsd", "grpo_opsd", "sdar", "skill_sd", "rlsd", "agentopsd", "adrs")
-        )
+        some_rows = "uniopsd", "invvar", "frozen_rho", "placebo", "stepopsd", "ocsd"
+        assert all(taught) == (name not in (*UNTAUGHT, *some_rows))
 
 
 def test_skills_stand_before_a_teachers_chat_and_inside_a_students(runs):

@@ -12,13 +12,12 @@ import uniopsd
 from tests.models import torch_logprobs
 from tests.runs import read_lines, small_config
 from uniopsd.credit import rules
+from uniopsd.imitation.warm_start import imitate
 from uniopsd.learn import teachers
 from uniopsd.model.hub.source import model_folder
-from uniopsd.rollout.environment import Environment
 from uniopsd.store.checkpoints import open_run
 from uniopsd.store.export import export
 from uniopsd.study.recredit import credit_files
-from uniopsd.training.imitation import imitate
 
 CREDIT_FIELDS = (
     "episode_credit outcome_credit hindsight_credit outcome_weight fused_credit advantages"
@@ -142,7 +141,7 @@ def test_imitating_a_file_teaches_its_actions(tmp_path, lora_rank):
     (path := tmp_path / "episodes.json").write_text(json.dumps(episodes))
     sizes = {"imitate__scratch_layers": 0, "imitate__steps": 80, "imitate__learning_rate": 2e-3}
     config = small_config(model__lora_rank=lora_rank, **sizes)
-    summary = imitate(config, Environment(config.env), tmp_path / "out", str(path))
+    summary = imitate(config, tmp_path / "out", str(path))
     assert summary["rows"] == 40
     model = transformers.AutoModelForCausalLM.from_pretrained(tmp_path / "out")
     tokenizer = transformers.AutoTokenizer.from_pretrained(tmp_path / "out")
@@ -152,7 +151,7 @@ def test_imitating_a_file_teaches_its_actions(tmp_path, lora_rank):
 
 def test_a_new_model_learns_from_the_expert(tmp_path):
     config = small_config(imitate__episodes=50, imitate__steps=60)
-    summary = imitate(config, Environment(config.env), tmp_path / "out")
+    summary = imitate(config, tmp_path / "out")
     tokenizer = transformers.AutoTokenizer.from_pretrained(tmp_path / "out")
     assert summary["first_loss"] == pytest.approx(np.log(len(tokenizer)), abs=0.7)
     assert summary["loss"] < summary["first_loss"] / 2

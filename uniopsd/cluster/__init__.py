@@ -1,1 +1,1 @@
-"""The machine: its devices, hosts, signals and memory, and tuning for a CPU."""
+"""The machine: its devices, hosts, signals and memory, and the CPU's back end."""

@@ -1,28 +1,33 @@
 """Starts JAX, joins the other hosts and makes the mesh."""
 
 import functools
+import logging
 import os
-from typing import Any
+from collections.abc import Callable
 
 import jax
 from jax.sharding import Mesh
 
-from uniopsd import progress
-from uniopsd.cluster import hosts, plugins, variables
+from uniopsd.cluster import cuda, hosts, plugins, variables
 from uniopsd.cluster.cpu import allocator
 from uniopsd.config import Config
+from uniopsd.console import progress
 from uniopsd.files import cache_dir
 from uniopsd.model.sharding import make_mesh
+
+logger = logging.getLogger(__name__)
 
 _COMPILE_EVENT = "/jax/core/compile/backend_compile_duration"
 
 
 @functools.cache
 def _show_compilation() -> None:
-    def listener(act: Any) -> Any:
-        def listen(event: str, value: float, fun_name: str = "", **_: Any) -> None:
+    """Shows a line of progress for as long as each program compiles."""
+
+    def listener(show: Callable[[str], object]) -> Callable[..., None]:
+        def listen(event: str, value: float, fun_name: str = "", **_: object) -> None:
             if event == _COMPILE_EVENT:
-                act(f"Compiling {fun_name.removeprefix('jit(').removesuffix(')')}")
+                show(f"Compiling {fun_name.removeprefix('jit(').removesuffix(')')}")
 
         return listen
 
@@ -31,15 +36,16 @@ def _show_compilation() -> None:
 
 
 def keep_float32_true(config: Config, platform: str) -> None:
-    """By default a GPU multiplies float32 with 10 bits of mantissa, and a TPU with 7."""
+    """Asks for full precision: by default a GPU keeps 10 bits of a float32 factor, and a TPU 7."""
     chosen = jax.config.values["jax_default_matmul_precision"]
     if config.model.dtype == "float32" and platform != "cpu" and not chosen:
         jax.config.update("jax_default_matmul_precision", "highest")
 
 
 def keep_compiled_programs(platform: str, processes: int) -> None:
-    """GPU hosts tune kernels together, so one that has a program cached would hang the rest."""
+    """Keeps compiled programs in the cache folder, from one run to the next."""
     if platform == "gpu" and processes > 1:
+        # GPU hosts tune kernels together, so one that has a program cached would hang the rest.
         jax.config.update("jax_enable_compilation_cache", False)
     elif not jax.config.values["jax_compilation_cache_dir"]:
         jax.config.update("jax_compilation_cache_dir", str(cache_dir() / "compiled"))
@@ -52,6 +58,10 @@ def start_jax(config: Config, cpu_will_do: bool = False) -> Mesh:
     installed = plugins.installed()
     for platform in installed.values():
         os.environ.update(variables.advised(platform, os.environ))
+    if "gpu" in installed.values():
+        conflict = cuda.library_conflict(cuda.installed_libraries())
+        if conflict:
+            logger.warning("%s %s", conflict, cuda.CPU_TORCH_REMEDY)
     if not installed:
         allocator.reuse_freed_memory()
     with plugins.Complaints() as complaints:

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from uniopsd.cluster import slurm
 from uniopsd.config import MeshConfig
 from uniopsd.errors import UserError
 
@@ -32,18 +33,22 @@ def join(config: MeshConfig) -> None:
     if config.coordinator and config.host >= config.hosts:
         raise UserError(f"mesh.host counts from 0, so it must be below mesh.hosts={config.hosts}.")
     jax.config.update("jax_enable_preemption_service", False)  # It would swallow SIGTERM.
-    by_hand: dict[str, Any] = {
-        "coordinator_address": config.coordinator,
-        "coordinator_bind_address": config.coordinator,
-        "num_processes": config.hosts,
-        "process_id": config.host,
-        "cluster_detection_method": "deactivate",
-    }
+    cluster: dict[str, Any]
+    if config.coordinator:
+        cluster = {
+            "coordinator_address": config.coordinator,
+            "coordinator_bind_address": config.coordinator,
+            "num_processes": config.hosts,
+            "process_id": config.host,
+            "cluster_detection_method": "deactivate",
+        }
+    else:  # JAX finds the rest in what Slurm or a TPU pod tells it.
+        cluster = {"local_device_ids": slurm.local_gpus(os.environ)}
     try:
         jax.distributed.initialize(
             heartbeat_timeout_seconds=config.timeout,
             shutdown_timeout_seconds=config.timeout,
-            **(by_hand if config.coordinator else {}),
+            **cluster,
         )
     except (ValueError, RuntimeError) as error:
         raise UserError(
@@ -54,14 +59,14 @@ def join(config: MeshConfig) -> None:
 
 @contextlib.contextmanager
 def leaving_on_failure() -> Iterator[None]:
-    """A host that fails alone must not wait for the others, which are waiting for it."""
+    """Has a host that fails alone exit at once, and not wait for others that wait for it."""
     try:
         yield
     except BaseException as error:
         agreed = isinstance(error, UserError) and not isinstance(error, OutOfStep)
         if agreed or not jax.distributed.is_initialized():
             raise
-        atexit.register(os._exit, 1)  # It runs before JAX's own farewell, which is a barrier.
+        atexit.register(os._exit, 1)  # It runs before JAX's shutdown, which is a barrier.
         if "gloo" in str(error).lower() or "nccl" in str(error).lower():
             raise OutOfStep(
                 f"Lost contact with another host ({str(error)[:200]}). Run the same command on all "
@@ -81,7 +86,8 @@ def gather(value: Any) -> list[Any]:
         return [value]
     data = np.frombuffer(zlib.compress(json.dumps(value).encode(), 1), np.uint8)
     sizes = multihost_utils.process_allgather(np.int32(len(data)))
-    padded = np.pad(data, (0, (1 << int(sizes.max()).bit_length()) - len(data)))
+    length = 1 << int(sizes.max()).bit_length()  # A power of two, so that few shapes compile.
+    padded = np.pad(data, (0, length - len(data)))
     parts = zip(multihost_utils.process_allgather(padded), sizes, strict=True)
     return [json.loads(zlib.decompress(part[:size].tobytes())) for part, size in parts]
 
@@ -125,7 +131,7 @@ def leader_only(method: Callable[..., Result]) -> Callable[..., Result]:
 
 
 def check_agreement(mine: dict[str, Any]) -> None:
-    """Hosts that differ would wait for each other in different places."""
+    """Refuses hosts whose values differ: they would wait for each other in different places."""
     first, *others = gather(mine)
     for host, theirs in enumerate(others, 1):
         if keys := [key for key in first if first[key] != theirs.get(key)]:

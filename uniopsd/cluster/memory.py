@@ -30,6 +30,13 @@ def device_memory(spec: ModelSpec) -> int:
     return host_memory() // len(devices)
 
 
+def frozen_bytes(spec: ModelSpec | None) -> int:
+    """Bytes per device of a second model, which is sharded and in the compute type."""
+    if spec is None:
+        return 0
+    return spec.architecture.parameters * jnp.dtype(spec.dtype).itemsize // spec.mesh.size
+
+
 def weight_bytes(spec: ModelSpec, training: bool) -> int:
     """Bytes per device in copies of the weights, in the phase that holds most."""
     frozen = spec.architecture.parameters * jnp.dtype(spec.dtype).itemsize
@@ -39,7 +46,7 @@ def weight_bytes(spec: ModelSpec, training: bool) -> int:
         return (trained + frozen * bool(spec.lora_rank)) // devices + snapshot
     # Weights, two moments and the reference stay; then comes the snapshot, or the gradient sums.
     return (3 * trained + frozen) // devices + max(
-        snapshot, spec.tuning.at_once * trained // devices
+        snapshot, spec.backend.at_once * trained // devices
     )
 
 
@@ -47,18 +54,28 @@ def activation_bytes(spec: ModelSpec, tokens: int) -> int:
     """Roughly what backward passes over `tokens` keep per device without rematerialisation."""
     model = spec.architecture
     per_layer = 8 * model.width + 2 * model.mlp_width // spec.mesh.shape[TENSOR]
-    return spec.tuning.at_once * tokens * model.layers * per_layer * jnp.dtype(spec.dtype).itemsize
+    return spec.backend.at_once * tokens * model.layers * per_layer * jnp.dtype(spec.dtype).itemsize
 
 
 def expected_bytes(config: Config, spec: ModelSpec) -> int:
     """A rough peak per device in training, with the interpreter's share on a CPU."""
-    activations = activation_bytes(spec, config.batch.tokens or spec.tuning.tokens)
+    activations = activation_bytes(spec, config.batch.tokens or spec.backend.tokens)
     kept = activations // spec.architecture.layers * 2 if spec.remat else activations
     return weight_bytes(spec, training=True) + kept + _INTERPRETER_BYTES * (spec.platform == "cpu")
 
 
-def check_memory(spec: ModelSpec, name: str, training: bool) -> None:
-    needed, available = weight_bytes(spec, training), device_memory(spec)
+def check_memory(
+    spec: ModelSpec, name: str, training: bool, teacher: ModelSpec | None = None
+) -> None:
+    needed = weight_bytes(spec, training) + frozen_bytes(teacher)
+    available = device_memory(spec)
+    if needed > available >= weight_bytes(spec, training):
+        raise UserError(
+            f"{name} and its teacher.model need at least {needed / 1e9:.1f} GB of memory per "
+            f"device, of which the teacher takes {frozen_bytes(teacher) / 1e9:.1f}, and this "
+            f"machine has {available / 1e9:.1f} GB on each of {spec.mesh.size}. Use more devices, "
+            "a smaller teacher.model or model.lora_rank=16. `uniopsd plan` tells what fits."
+        )
     if needed > available:
         raise UserError(
             f"{name} needs at least {needed / 1e9:.0f} GB of memory per device, and this machine "

@@ -2,60 +2,107 @@
 
 import dataclasses
 
+import jax
 from jax.sharding import Mesh
 
-from uniopsd.cluster import hosts, memory
-from uniopsd.cluster.cpu import cpu_tuning
+from uniopsd.cluster import cuda, hosts, memory
+from uniopsd.cluster.cpu import cpu_backend
 from uniopsd.cluster.kernel_choice import choose_kernel, with_sound_kernel
 from uniopsd.config import Config
-from uniopsd.model.architecture import Architecture, read_architecture
+from uniopsd.console.progress import say
+from uniopsd.errors import UserError
+from uniopsd.model.architecture import Architecture
+from uniopsd.model.families import read_architecture
 from uniopsd.model.hub.description import read_model_config
 from uniopsd.model.packing import batch_layout
 from uniopsd.model.sharding import check_tensor_axis
 from uniopsd.model.spec import ModelSpec
-from uniopsd.progress import say
 
 _MOST_UNROLLED_LAYERS = 8
+_TIGHT_SHARE = 0.6  # of a device's memory; beyond it, activations are computed again and not kept
+
+
+def _compute_dtype(asked: str, device: jax.Device) -> str:
+    """What `model.dtype` stands for. Float16 is no choice, since we do not scale the loss."""
+    lacks_bfloat16 = cuda.lacks_bfloat16(device)
+    if lacks_bfloat16:
+        cuda.warn_of_no_bfloat16(device.device_kind, asked)
+    if asked != "auto":
+        return asked
+    return "float32" if device.platform == "cpu" or lacks_bfloat16 else "bfloat16"
+
+
+def _memory_is_tight(config: Config, spec: ModelSpec, device_bytes: int) -> bool:
+    """Whether the largest pack's activations, if all were kept, would crowd the device."""
+    row_tokens = config.rollout.max_prompt_tokens + config.rollout.max_response_tokens
+    layout = batch_layout(config, spec, row_tokens + config.teacher.max_prefix_tokens)
+    lanes, width = layout.shapes(row_tokens - 1)[-1]
+    needed = memory.weight_bytes(spec, training=True) + memory.activation_bytes(spec, lanes * width)
+    return needed > _TIGHT_SHARE * device_bytes
 
 
 def model_spec(
-    config: Config, architecture: Architecture, mesh: Mesh, device_bytes: int | None = None
+    config: Config,
+    architecture: Architecture,
+    mesh: Mesh,
+    device_bytes: int | None = None,
+    teacher: ModelSpec | None = None,
 ) -> ModelSpec:
-    """Settles every `auto` for the mesh's hardware."""
+    """How the model will run on the mesh's hardware, beside any second model that teaches it."""
     check_tensor_axis(architecture, mesh)
-    model, platform = config.model, mesh.devices.flat[0].platform
-    shallow = platform == "cpu" and architecture.layers <= _MOST_UNROLLED_LAYERS
-    automatic_dtype = "float32" if platform == "cpu" else "bfloat16"
-    dtype = automatic_dtype if model.dtype == "auto" else model.dtype
+    model = config.model
+    # Another host's device would not tell its compute capability.
+    own_devices = [each for each in mesh.devices.flat if each.process_index == jax.process_index()]
+    device = own_devices[0] if own_devices else mesh.devices.flat[0]
+    on_cpu = device.platform == "cpu"
+
+    dtype = _compute_dtype(model.dtype, device)
+    has_bfloat16 = not cuda.lacks_bfloat16(device)
+    attention = choose_kernel(
+        model.attention, device.platform, dtype, architecture.head_dim, has_bfloat16
+    )
+    unroll = model.layers == "unroll"
+    if model.layers == "auto":
+        unroll = on_cpu and architecture.layers <= _MOST_UNROLLED_LAYERS
     spec = ModelSpec(
         architecture,
         mesh,
         real_tokens=architecture.vocab,
         dtype=dtype,
-        attention=choose_kernel(model.attention, platform, dtype, architecture.head_dim),
-        unroll=shallow if model.layers == "auto" else model.layers == "unroll",
+        attention=attention,
+        unroll=unroll,
         lora_rank=model.lora_rank,
         lora_alpha=model.lora_alpha,
+        lora_targets=model.lora_target_names,
         head_tokens=config.batch.head_tokens,
     )
-    if platform == "cpu":
-        spec = dataclasses.replace(spec, tuning=cpu_tuning(config, spec))
-    row = config.rollout.max_prompt_tokens + config.rollout.max_response_tokens
-    layout = batch_layout(config, spec, row + config.teacher.max_prefix_tokens)
-    lanes, width = layout.shapes(row - 1)[-1]
-    needed = memory.weight_bytes(spec, training=True) + memory.activation_bytes(spec, lanes * width)
-    tight = needed > 0.6 * (device_bytes or memory.device_memory(spec))
-    return dataclasses.replace(
-        spec, remat=tight if model.remat == "auto" else model.remat == "always"
-    )
+    if on_cpu and config.batch.backend == "auto":
+        spec = dataclasses.replace(spec, backend=cpu_backend(config, spec))
+
+    remat = model.remat == "always"
+    if model.remat == "auto":
+        device_bytes = device_bytes or memory.device_memory(spec)
+        remat = _memory_is_tight(config, spec, device_bytes - memory.frozen_bytes(teacher))
+    return dataclasses.replace(spec, remat=remat)
 
 
-def checked_spec(config: Config, name: str, mesh: Mesh, training: bool) -> ModelSpec:
+def frozen_spec(config: Config, architecture: Architecture, mesh: Mesh) -> ModelSpec:
+    """How a model will run that only scores."""
+    model = dataclasses.replace(config.model, lora_rank=0, lora_targets="", remat="never")
+    return model_spec(dataclasses.replace(config, model=model), architecture, mesh)
+
+
+def checked_spec(
+    config: Config, name: str, mesh: Mesh, training: bool, teacher: ModelSpec | None = None
+) -> ModelSpec:
     """The spec of the model called `name`, if it exists, is supported and can fit."""
+    if config.model.lora_target_names and not config.model.lora_rank:
+        raise UserError("model.lora_targets needs an adapter. Set model.lora_rank, or remove it.")
 
     def checked() -> ModelSpec:
-        spec = model_spec(config, read_architecture(read_model_config(name)), mesh)
-        memory.check_memory(spec, config.model.name, training)
+        architecture = read_architecture(read_model_config(name))
+        spec = model_spec(config, architecture, mesh, teacher=teacher)
+        memory.check_memory(spec, config.model.name, training, teacher)
         return spec
 
     return with_sound_kernel(hosts.on_each(checked))
@@ -65,12 +112,14 @@ def _count(parameters: int) -> str:
     return f"{parameters / 1e9:.3g}B" if parameters > 999e6 else f"{parameters / 1e6:.3g}M"
 
 
-def announce(config: Config, spec: ModelSpec, name: str) -> None:
-    """One line on what is about to be trained, and where."""
+def announce(config: Config, spec: ModelSpec, name: str, teacher: ModelSpec | None = None) -> None:
+    """Prints one line on what is about to be trained, and where."""
     size = f"{_count(spec.architecture.parameters)} parameters"
     if spec.lora_rank:
         size += f" and an adapter of {_count(spec.trained_parameters)}"
     devices = f"{spec.mesh.size} x {spec.mesh.devices.flat[0].device_kind}"
-    gigabytes = memory.expected_bytes(config, spec) / 1e9
+    gigabytes = (memory.expected_bytes(config, spec) + memory.frozen_bytes(teacher)) / 1e9
     needs = f"should take about {gigabytes:.1f} GB per device"
+    if teacher:
+        needs += f" with its teacher of {_count(teacher.architecture.parameters)}"
     say(f"{devices}, {spec.dtype}: {name} has {size}, and {needs}.")

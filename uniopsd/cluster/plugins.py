@@ -8,6 +8,7 @@ import pkgutil
 
 import jax
 
+from uniopsd.cluster import cuda
 from uniopsd.errors import UserError
 
 
@@ -17,13 +18,15 @@ def installed() -> dict[str, str]:
     if asked.lower().partition(",")[0] == "cpu":
         return {}
     namespace = importlib.util.find_spec("jax_plugins")
-    folders = (namespace and namespace.submodule_search_locations) or ()
-    names = {x.name for x in pkgutil.iter_modules(folders, "jax_plugins.")}
-    names |= {x.value for x in importlib.metadata.entry_points(group="jax_plugins")}
+    folders = namespace.submodule_search_locations if namespace else None
+    names = {module.name for module in pkgutil.iter_modules(folders or (), "jax_plugins.")}
+    names |= {entry.value for entry in importlib.metadata.entry_points(group="jax_plugins")}
     found = {name: "gpu" if "cuda" in name else name.rpartition(".")[2] for name in sorted(names)}
     if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
         found = {name: platform for name, platform in found.items() if platform != "gpu"}
-    return found | ({"libtpu": "tpu"} if importlib.util.find_spec("libtpu") else {})
+    if importlib.util.find_spec("libtpu"):
+        found["libtpu"] = "tpu"
+    return found
 
 
 class Complaints(logging.Handler):
@@ -38,7 +41,8 @@ class Complaints(logging.Handler):
 
     def __enter__(self) -> "Complaints":
         logger = logging.getLogger("jax")
-        self._propagated, logger.propagate = logger.propagate, False
+        self._propagated = logger.propagate
+        logger.propagate = False
         logger.addHandler(self)
         return self
 
@@ -59,9 +63,11 @@ def check_started(plugins: dict[str, str], complaints: Complaints) -> None:
             jax.devices("tpu")  # It raises with the cause.
     except RuntimeError as error:
         complaints.causes.append(str(error))
-    cause = " ".join(" ".join(complaints.causes[:1]).split()) or "it finds no device"
+    cause = complaints.causes[0] if complaints.causes else "it finds no device"
+    cause = " ".join(cause.split()).rstrip(".")
+    driver = f" {cuda.DRIVER_NEEDS}" if "gpu" in plugins.values() else ""
     raise UserError(
-        f"JAX cannot start {', '.join(plugins) or 'its devices'}: {cause.rstrip('.')}. Check the "
-        "driver, that this job was given devices, and that no other process holds them. To run on "
-        "the CPU, set JAX_PLATFORMS=cpu."
+        f"JAX cannot start {', '.join(plugins) or 'its devices'}: {cause}. Check the driver, that "
+        f"this job was given devices, and that no other process holds them.{driver} To run on the "
+        "CPU, set JAX_PLATFORMS=cpu."
     )

@@ -5,7 +5,7 @@ import os
 import signal
 import threading
 from collections.abc import Iterator
-from typing import Any
+from types import FrameType
 
 from uniopsd.cluster import hosts
 from uniopsd.errors import UserError
@@ -18,6 +18,8 @@ class Stopped(UserError):
 
 
 class StopRequest:
+    """Notes a signal while `listening`. `check` then raises `Stopped`, in any thread."""
+
     def __init__(self) -> None:
         self.made = False
 
@@ -29,7 +31,7 @@ class StopRequest:
         """Every host must call this at the same place. All stop if one was asked to."""
         hosts.together(self.check)
 
-    def _handle(self, number: int, frame: Any) -> None:
+    def _handle(self, number: int, frame: FrameType | None) -> None:
         self.made = True
         with contextlib.suppress(OSError):  # Ctrl-C also ends a `tee` that reads this.
             os.write(2, b"\nStopping at the next whole checkpoint. Ctrl-C again stops at once.\n")
@@ -37,7 +39,8 @@ class StopRequest:
 
     @contextlib.contextmanager
     def listening(self) -> Iterator[None]:
-        numbers = _SIGNALS if threading.current_thread() is threading.main_thread() else ()
+        in_main_thread = threading.current_thread() is threading.main_thread()
+        numbers = _SIGNALS if in_main_thread else ()  # No other may set a handler.
         before = {number: signal.signal(number, self._handle) for number in numbers}
         try:
             yield

@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, overrides: Overrides) -> Results:
-    from uniopsd.study.compare import compare
+    from uniopsd.evaluation.compare import compare
 
     overrides = overrides | ({"eval.split": args.split} if args.split else {})
     return [compare(args.A, args.B, overrides, args.samples)]

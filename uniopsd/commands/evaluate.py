@@ -7,7 +7,6 @@ example:
 
 import argparse
 import functools
-from typing import Any
 
 from uniopsd.commands import Overrides, Results, add_checkpoint, add_config, count
 from uniopsd.errors import UserError
@@ -41,21 +40,21 @@ def run(args: argparse.Namespace, overrides: Overrides) -> Results:
 
     from uniopsd.cluster import hosts
     from uniopsd.config import load_config
-    from uniopsd.rollout.server import Server
-    from uniopsd.store.checkpoints import open_run
-    from uniopsd.training.agents import saved_agent, untrained_agent
-    from uniopsd.training.evaluation import evaluate
+    from uniopsd.env.environment import open_environment
+    from uniopsd.evaluation.evaluate import evaluate, evaluate_model
+    from uniopsd.sampling.server import Server
 
-    overrides = overrides | ({"eval.split": args.split} if args.split else {})
-    load: Any
+    if args.split:
+        overrides = overrides | {"eval.split": args.split}
+    options = {"skills": args.skills, "samples": args.samples, "out": args.out}
+    if args.server:
+        config = load_config(args.config, overrides)
+        connect = functools.partial(
+            Server, args.server, args.server_model, config, args.concurrency
+        )
+        return [evaluate_model(config, open_environment(config), connect, **options).result]
     if args.workdir:
-        trained = open_run(args.workdir, args.step, overrides)
-        config, load = trained.config, functools.partial(saved_agent, trained)
-    elif args.server:
-        config = load_config(args.config, overrides)
-        load = functools.partial(Server, args.server, args.server_model, config, args.concurrency)
+        result = evaluate(args.workdir, args.step, overrides=overrides, **options)
     else:
-        config = load_config(args.config, overrides)
-        load = functools.partial(untrained_agent, config)
-    result, _ = evaluate(config, load, args.skills, args.samples, args.out)
-    return [result] if args.server or hosts.is_leader() else []
+        result = evaluate(load_config(args.config, overrides), **options)
+    return [result] if hosts.is_leader() else []

@@ -26,5 +26,4 @@ def run(args: argparse.Namespace, overrides: Overrides) -> Results:
     from uniopsd.store.export import export
 
     trained = open_run(args.workdir, args.step, overrides)
-    export(trained, args.out, args.dtype, args.adapter)
-    return [{"out": args.out, "step": trained.step}]
+    return [export(trained, args.out, args.dtype, args.adapter)]

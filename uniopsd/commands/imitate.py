@@ -2,6 +2,7 @@
 
 example:
   uniopsd imitate --config=quickstart --out=models/household
+  uniopsd imitate --config=my_config.py --out=models/tuned chats.jsonl
 """
 
 import argparse
@@ -14,8 +15,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", required=True, metavar="DIR", help="a new model folder")
     parser.add_argument(
         "episodes",
+        metavar="FILE",
         nargs="?",
-        help="episodes as `play` reads them (default: the environment's expert plays)",
+        help="rows of `messages`, or episodes as `play` reads them (default: imitate.file, or "
+        "else the environment's expert plays)",
     )
 
 
@@ -24,7 +27,6 @@ def run(args: argparse.Namespace, overrides: Overrides) -> Results:
 
     config = load_config(args.config, overrides)
 
-    from uniopsd.rollout.environment import open_environment
-    from uniopsd.training.imitation import imitate
+    from uniopsd.imitation.warm_start import imitate
 
-    return [imitate(config, open_environment(config, constrain=True), args.out, args.episodes)]
+    return [imitate(config, args.out, args.episodes)]

@@ -18,6 +18,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace, overrides: Overrides) -> Results:
     from uniopsd.config import load_config
-    from uniopsd.training.replay import play
+    from uniopsd.evaluation.replay import play
 
     return play(load_config(args.config, overrides), args.episodes, args.split, args.task)

@@ -2,6 +2,7 @@
 
 example:
   uniopsd report runs/study --baseline=gigpo
+  uniopsd report runs/study --config.eval.metric=return
 """
 
 import argparse
@@ -18,10 +19,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, overrides: Overrides) -> Results:
-    if overrides:
-        raise UserError("A report reads each run's own config. Remove the --config flags.")
+    if overrides.keys() - {"eval.metric"}:
+        raise UserError(
+            "A report reads each run's own config. Remove all --config flags but eval.metric."
+        )
     os.environ["JAX_PLATFORMS"] = "cpu"  # A trainer may be using the accelerators.
 
     from uniopsd.report.write import write_report
 
-    return [write_report(args.runs, args.out, args.baseline)]
+    return [write_report(args.runs, args.out, args.baseline, overrides.get("eval.metric"))]

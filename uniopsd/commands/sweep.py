@@ -2,6 +2,7 @@
 
 example:
   uniopsd sweep --config=quickstart --methods=uniopsd,gigpo --seeds=0,1,2 --workdir=runs/study
+  uniopsd sweep --configs=alfworld_3b,webshop_3b --seeds=0,1,2 --workdir=runs/paper
 """
 
 import argparse
@@ -12,7 +13,8 @@ from uniopsd.errors import UserError
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_config(parser)
+    add_config(parser, required=False)
+    parser.add_argument("--configs", metavar="A,B", help="several configs, with a subfolder each")
     parser.add_argument("--methods", metavar="A,B", help="the methods (default: the config's)")
     parser.add_argument("--seeds", metavar="0,1", help="the seeds (default: the config's)")
     parser.add_argument(
@@ -28,9 +30,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _axes(args: argparse.Namespace) -> dict[str, list[str]]:
+    """The values of each config key that is swept."""
     named = {"method": args.methods, "seed": args.seeds}
+    flags = [f"{key}={values}" for key, values in named.items() if values is not None]
     axes = {}
-    for text in [f"{key}={x}" for key, x in named.items() if x is not None] + args.vary:
+    for text in flags + args.vary:
         key, _, values = text.removeprefix("config.").partition("=")
         if not values:
             raise UserError(f"'{key}' has no values. List them, as in --vary credit.u=0.25,0.5.")
@@ -41,6 +45,8 @@ def _axes(args: argparse.Namespace) -> dict[str, list[str]]:
 
 
 def run(args: argparse.Namespace, overrides: Overrides) -> Results:
+    if (args.config is None) == (args.configs is None):
+        raise UserError("Give either --config, or --configs with several.")
     axes = _axes(args)
     if args.jobs < 1:
         raise UserError(f"--jobs must be at least 1, not {args.jobs}.")
@@ -48,15 +54,21 @@ def run(args: argparse.Namespace, overrides: Overrides) -> Results:
         raise UserError("--workdir must be a local folder. Give a gs:// path as checkpoint.dir.")
 
     from uniopsd.files import user_path
-    from uniopsd.study.sweep import plan_jobs, run_jobs
+    from uniopsd.study.sweep import plan_jobs, plan_jobs_of_configs, run_jobs
 
-    jobs = plan_jobs(args.config, overrides, axes, user_path(args.workdir))
+    workdir = user_path(args.workdir)
+    if args.configs is None:
+        jobs = plan_jobs(args.config, overrides, axes, workdir)
+    else:
+        names = [name.strip() for name in args.configs.split(",")]
+        jobs = plan_jobs_of_configs(names, overrides, axes, workdir)
     if args.print:
         yield from (shlex.join(["uniopsd", *job.arguments]) for job in jobs)
         return
     failed = []
     for result in run_jobs(jobs, args.jobs):
-        failed += [result["workdir"]] * (result["status"] == "failed")
+        if result["status"] == "failed":
+            failed.append(result["workdir"])
         yield result
     if failed:
         raise UserError(

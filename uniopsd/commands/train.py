@@ -33,7 +33,7 @@ def run(args: argparse.Namespace, overrides: Overrides) -> Results:
     config = load_config(args.config, overrides) if args.config else None  # before slow imports
 
     from uniopsd.cluster import hosts
-    from uniopsd.report.farewell import show_result
+    from uniopsd.report.summary import show_summary
     from uniopsd.training.start import train
     from uniopsd.training.workdirs import branched_run, default_workdir, stored_run
 
@@ -46,5 +46,5 @@ def run(args: argparse.Namespace, overrides: Overrides) -> Results:
         config, workdir = stored_run(args.workdir, overrides)
         summary = train(config, workdir)
     if config.log.plot and hosts.is_leader():
-        show_result(summary["workdir"], args.config)
+        show_summary(summary["workdir"], args.config)
     return [summary] if hosts.is_leader() else []

@@ -1,18 +1,12 @@
 """The schema of settings, and how a config is read and checked. It loads no JAX."""
 
-from uniopsd.config.checking import (
-    default_config,
-    defining_keys,
-    differences,
-    flatten,
-    freeze,
-    keys_with,
-    known_keys,
-    nested,
-)
+from uniopsd.config.comparing import defining_keys, differences, keys_with
 from uniopsd.config.declaring import setting
-from uniopsd.config.environments import EnvConfig, environment_settings
-from uniopsd.config.presets import ABLATIONS
+from uniopsd.config.editable import default_config
+from uniopsd.config.environments import EnvConfig, environment_settings, path_options
+from uniopsd.config.keys import flatten, known_keys, nested
+from uniopsd.config.methods import ABLATIONS
+from uniopsd.config.resolving import freeze
 from uniopsd.config.schema import (
     Config,
     CreditConfig,
@@ -21,6 +15,7 @@ from uniopsd.config.schema import (
     MeshConfig,
     ModelConfig,
     OptimConfig,
+    RolloutConfig,
     TeacherConfig,
 )
 from uniopsd.config.sources import load_config, read_config, shipped_configs
@@ -35,6 +30,7 @@ __all__ = [
     "MeshConfig",
     "ModelConfig",
     "OptimConfig",
+    "RolloutConfig",
     "TeacherConfig",
     "default_config",
     "defining_keys",
@@ -46,6 +42,7 @@ __all__ = [
     "known_keys",
     "load_config",
     "nested",
+    "path_options",
     "read_config",
     "setting",
     "shipped_configs",

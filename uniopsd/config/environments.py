@@ -2,16 +2,21 @@
 
 import contextlib
 import dataclasses
+import glob
 import importlib
+import json
 import math
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterator
 from typing import Any, dataclass_transform
 
 from uniopsd.config.declaring import Keys, checked, keys_of, section, setting
 from uniopsd.errors import UserError
-from uniopsd.isolation import import_isolated
+from uniopsd.files import absolute_paths
+from uniopsd.usercode.isolation import import_isolated
 
 _DECLARED: dict[str, Keys] = {}  # by an environment's name in Gymnasium's registry
+_PATH_OPTIONS: dict[str, tuple[str, ...]] = {}  # likewise
 
 
 @dataclasses.dataclass(frozen=True, init=False)
@@ -39,12 +44,16 @@ class EnvConfig:
         for name, field in common.items():
             object.__setattr__(self, name, named.pop(name, field.default))
         defaults = _defaults(self.id, foreign=True) if named else {}
-        changed = ((k, x) for k, x in named.items() if k not in defaults or defaults[k] != x)
+        changed = [
+            (name, value)
+            for name, value in named.items()
+            if name not in defaults or defaults[name] != value
+        ]
         object.__setattr__(self, "own", tuple(sorted(changed)))
 
     def __getattr__(self, name: str) -> Any:
-        if not name.startswith("_") and name in (values := self.values()):
-            return values[name]
+        if not name.startswith("_") and name in self.values():
+            return self.values()[name]
         raise AttributeError(f"There is no key env.{name}.")
 
     def values(self) -> dict[str, Any]:
@@ -65,10 +74,13 @@ def environment_settings(name: str) -> Callable[[type], Any]:
 
     def declare(cls: Any) -> Any:
         cls.__post_init__ = check
-        keys = keys_of(cls := section(cls))
-        if undeclared := [x.name for x in dataclasses.fields(cls) if x.name not in keys]:
+        cls = section(cls)
+        keys = keys_of(cls)
+        undeclared = [field.name for field in dataclasses.fields(cls) if field.name not in keys]
+        if undeclared:
             raise UserError(f"Declare env.{undeclared[0]} of {name} with uniopsd.setting().")
-        shared = {k for other, x in declarations().items() if other != name for k in _shared(x)}
+        others = [theirs for other, theirs in declarations().items() if other != name]
+        shared = {key for theirs in others for key in _shared(theirs)}
         if taken := sorted(keys.keys() & {*shared, *EnvConfig.__annotations__}):
             raise UserError(
                 f"{name} declares env.{taken[0]}, which every config has already. Choose another "
@@ -106,3 +118,57 @@ def declared_keys(env_id: str, foreign: bool = False) -> Keys:
 
 def _defaults(env_id: str, foreign: bool = False) -> dict[str, Any]:
     return {name: field.default for name, field in declared_keys(env_id, foreign).items()}
+
+
+def path_options(name: str, *options: str) -> None:
+    """Declares which of the `env.options` of the environment registered as `name` are paths."""
+    _PATH_OPTIONS[name] = options
+
+
+def _places_of_paths(env_id: str, options: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str]]:
+    """Each dict in `options` that holds a path, with its name there.
+
+    An environment that is made of others lists them as `{NAME: {"id": ..., "options": ...}}`.
+    """
+    declarations()
+    for name in _PATH_OPTIONS.get(env_id.rpartition(":")[2], ()):
+        if name in options:
+            yield options, name
+    for parts in options.values():
+        for part in parts.values() if isinstance(parts, dict) else ():
+            if not (isinstance(part, dict) and isinstance(part.get("id"), str)):
+                continue
+            if "data_dir" in part:
+                yield part, "data_dir"
+            if isinstance(part.get("options"), dict):
+                yield from _places_of_paths(part["id"], part["options"])
+
+
+def with_absolute_options(config: EnvConfig) -> EnvConfig:
+    """Makes the paths in `env.options` absolute, so that a run opens from any folder."""
+    options = json.loads(config.options)
+    for holder, name in _places_of_paths(config.id, options):
+        holder[name] = absolute_paths(holder[name])
+    if json.dumps(options) == json.dumps(json.loads(config.options)):
+        return config
+    return dataclasses.replace(config, options=json.dumps(options))
+
+
+def only_moved(old: EnvConfig, new: EnvConfig) -> bool:
+    """Whether their options differ at most in paths that were moved away, and are gone."""
+    old_options = json.loads(old.options)
+    new_options = json.loads(new.options)
+    old_places = list(_places_of_paths(old.id, old_options))
+    new_places = list(_places_of_paths(new.id, new_options))
+    for (before, name), (now, _) in zip(old_places, new_places, strict=False):
+        paths = before[name] if isinstance(before[name], list) else [before[name]]
+        if name in now and all(map(_is_gone, paths)):
+            before[name] = now[name]
+    return old_options == new_options
+
+
+def _is_gone(path: Any) -> bool:
+    """A relative name may be a data set on the hub, so only an absolute one can be gone."""
+    if not (isinstance(path, str) and os.path.isabs(path)):
+        return False
+    return not (os.path.exists(path) or glob.glob(path, recursive=True))

@@ -1,12 +1,15 @@
 """Prints `docs/reference/configuration.md` from the schema."""
 
 import ast
+import importlib
 import itertools
 import json
 
-from uniopsd.config import Config, shipped_configs
-from uniopsd.config.declaring import Keys, keys_of
+from uniopsd.config import shipped_configs
+from uniopsd.config.declaring import Keys
 from uniopsd.config.environments import declarations
+from uniopsd.config.keys import TRAINER_KEYS, section_of
+from uniopsd.config.methods import keys_of_method
 
 _INTRODUCTION = """\
 # Configuration
@@ -26,8 +29,13 @@ def get_config():
     return config
 ```
 
+A key takes its value from the last of these that gives one: the defaults below, the
+[method's constants](baselines.md#constants), the config file, and the flags. A file wins over a
+constant even where it assigns the default. A run starts by listing the constants that its method
+brought, and those that were overridden. A stored run keeps the values that it ran with.
+
 Keys marked *free* may change when a run resumes. Any other change is another experiment.
-A key that is set and that the chosen environment ignores gets a warning.
+A key that is set and that the chosen environment or method ignores gets a warning.
 """
 
 
@@ -35,6 +43,8 @@ def _table(title: str, keys: Keys) -> list[str]:
     lines = [f"\n## {title}\n", "| Key | Default | Meaning | |", "|---|---|---|---|"]
     for key, field in keys.items():
         choices = ", ".join(f"`{choice}`" for choice in field.metadata.get("choices", ()))
+        if field.metadata.get("or_function"):
+            choices += ", or `module:function`"
         meaning = field.metadata["doc"] + (f". One of {choices}" if choices else "")
         free = "free" if field.metadata.get("free") or field.metadata.get("address") else ""
         lines.append(f"| `{key}` | `{json.dumps(field.default)}` | {meaning} | {free} |")
@@ -46,11 +56,14 @@ def reference() -> str:
     for name, path in shipped_configs().items():
         summary = str(ast.get_docstring(ast.parse(path.read_bytes()))).splitlines()[0]
         lines.append(f"| `{name}` | {summary} |")
-    sections = itertools.groupby(keys_of(Config).items(), lambda item: item[0].rpartition(".")[0])
-    for section, keys in sections:
-        lines += _table(section or "Top level", dict(keys))
+    general = [key for key, field in TRAINER_KEYS.items() if not field.metadata.get("of_a_method")]
+    for section, keys in itertools.groupby(general, section_of):
+        lines += _table(section or "Top level", {key: TRAINER_KEYS[key] for key in keys})
     for name, own in declarations().items():
-        lines += _table(f"env, for {name}", {f"env.{key}": x for key, x in own.items()})
+        lines += _table(f"env, for {name}", {f"env.{key}": field for key, field in own.items()})
+    for name, method in importlib.import_module("uniopsd.methods").METHODS.items():
+        if method.settings:
+            lines += _table(f"The method {name}", keys_of_method(method))
     return "\n".join(lines) + "\n"
 
 

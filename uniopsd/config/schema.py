@@ -1,18 +1,34 @@
 """The trainer's settings, each with its default, its limits and its documentation.
 
 Config files edit the `ConfigDict` from `default_config`; the code reads the checked, frozen
-`Config` that `freeze` makes of it. The defaults are the paper's for ALFWorld with Qwen2.5-3B.
+`Config` that `freeze` makes of it. The defaults are those of the paper's first experiment.
 """
+
+import dataclasses
+import enum
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 from uniopsd.config.declaring import section, setting
 from uniopsd.config.environments import EnvConfig
+
+
+def _of_a_method(default: Any) -> Any:
+    """A released argument of its section. The method that reads it explains and limits it.
+
+    A new method's keys are declared in its own file alone.
+    """
+    return setting(default, "", of_a_method=True)
 
 
 @section
 class ModelConfig:
     name: str = setting("Qwen/Qwen2.5-3B-Instruct", "Hub id, folder, run, or `builtin:household`")
     revision: str = setting("", "A hub model's commit, tag or branch; empty for `main`")
-    chat_template: str = setting("", "A Jinja file to use in place of the model's chat template")
+    chat_template: str = setting(
+        "", "A Jinja file to use in place of the model's chat template, or `builtin:tools`"
+    )
     template_options: str = setting(
         "{}", "Variables for the chat template, as a JSON object", json=dict
     )
@@ -41,6 +57,17 @@ class ModelConfig:
     )
     lora_rank: int = setting(0, "Rank of the LoRA adapter; 0 trains all weights")
     lora_alpha: float = setting(32.0, "The adapter is scaled by alpha / rank", above=0)
+    lora_targets: str = setting(
+        "",
+        "The matrices that LoRA adapts, by words of their Hugging Face names with commas between, "
+        "such as `q_proj,mlp`; empty for all",
+        json=list,
+    )
+
+    @property
+    def lora_target_names(self) -> tuple[str, ...]:
+        """`lora_targets`, which may also be a list in JSON's or Python's notation."""
+        return tuple(re.findall(r"""[^\s,'"\[\]()]+""", self.lora_targets))
 
 
 @section
@@ -58,17 +85,69 @@ class RolloutConfig:
     stop: str = setting("", "A string that ends a response, or a JSON list of them", json=list)
     slots: int = setting(64, "Most responses decoded at once per replica", least=1, free=True)
     burst: int = setting(0, "Decode steps between admissions; 0 chooses", free=True)
-    workers: int = setting(8, "Most environment processes per host; 0 for in-process", free=True)
-    timeout: float = setting(900.0, "Seconds until a worker counts as hung", above=0, free=True)
+    workers: int = setting(8, "Environment processes per host; 0 for in-process", free=True)
+    timeout: float = setting(
+        900.0, "Seconds until one environment step counts as hung", above=0, free=True
+    )
+    concurrency: int = setting(
+        0, "Environment steps in flight at once per host; 0 for one in each worker", free=True
+    )
+    order: str = setting(
+        "fixed",
+        "`ready` lets an episode go on as soon as its step returns, and reruns then differ",
+        choices=("fixed", "ready"),
+        free=True,
+    )
+    drafts: int = setting(
+        -1, "Most tokens drafted for a decode step; 0 for none, and -1 chooses", least=-1, free=True
+    )
+    thoughts: str = setting(
+        "keep",
+        "Earlier responses in a conversation: `keep` them whole, or drop thoughts as the "
+        "`template` does",
+        choices=("keep", "template"),
+    )
+
+
+# What `teacher.model` may be, other than a second model.
+STUDENT_AS_TEACHER = "auto", "policy", "start", "stale", "average"
 
 
 @section
 class TeacherConfig:
-    max_prefix_tokens: int = setting(2048, "A longer prefix loses its middle", least=8)
+    max_prefix_tokens: int = setting(2048, "A longer context loses its middle", least=8)
     skills: str = setting("alfworld", "Skill bank: a folder, or a shipped bank's name")
     all_skills: bool = setting(False, "Give every skill, not only the task's")
-    refresh_every: int = setting(10, "StepOPSD: updates between teacher snapshots", least=1)
-    span_tag: str = setting("action", "StepOPSD: tag of the shaped span; empty for the whole turn")
+    refresh_every: int = setting(10, "Updates between a stale teacher's copies", least=1)
+    span_tag: str = setting("action", "Tag of the span that a rule may shape; empty for all tokens")
+    model: str = setting(
+        "auto",
+        "Whose weights teach: the method's choice (`auto`), the `policy`, its `start`, a `stale` "
+        "copy, a moving `average`, or a second model's hub id, folder or run",
+    )
+    context: str = setting(
+        "auto",
+        "What the teacher reads; `auto` is the method's choice",
+        choices=("auto", "peer", "skills", "privileged", "none"),
+        or_function=True,
+    )
+    place: str = setting(
+        "before",
+        "Where a context stands: before the chat, in the system message, in the last user "
+        "message, or after the messages",
+        choices=("before", "system", "user", "after"),
+    )
+    average_decay: float = setting(0.95, "Share of a moving average kept at each update", below=1)
+    top_k: int = setting(32, "The teacher's likeliest tokens that a loss may ask for; 0 for none")
+    revision: str = setting("", "As `model.revision`, for a second model")
+    chat_template: str = setting("", "As `model.chat_template`, for a second model")
+    template_options: str = setting(
+        "{}", "Variables for a second model's template, on top of the student's", json=dict
+    )
+
+    @property
+    def is_second_model(self) -> bool:
+        return self.model not in STUDENT_AS_TEACHER
 
 
 @section
@@ -91,26 +170,24 @@ class CreditConfig:
     epsilon_w: float = setting(0.2, "ε_w, the clipping radius of token weights", below=1)
     epsilon: float = setting(1e-6, "ε, the stability constant", above=0)
     eta: float = setting(1e-6, "η, the endpoint margin", above=0, below=1)
-    span_lambda_0: float = setting(0.05, "StepOPSD: initial strength", most=1)
-    span_decay_updates: int = setting(50, "StepOPSD: update at which shaping ends", least=1)
-    span_alpha: float = setting(0.2, "StepOPSD: clipping radius of token weights", below=1)
-    span_budget: float = setting(2.0, "StepOPSD: most that a span is scaled up or down", least=1)
-    belief_gamma: float = setting(0.95, "AgentOPSD: decay of earlier turns' evidence", most=1)
-    belief_strength: float = setting(
-        0.5, "AgentOPSD: share of the advantage that is weighted", most=1
+    span_lambda_0: float = _of_a_method(0.05)
+    span_decay_updates: int = _of_a_method(50)
+    span_alpha: float = _of_a_method(0.2)
+    span_budget: float = _of_a_method(2.0)
+    belief_gamma: float = _of_a_method(0.95)
+    belief_strength: float = _of_a_method(0.5)
+    belief_radius: float = _of_a_method(0.2)
+    token_eta: float = _of_a_method(0.02)
+    token_clip: float = _of_a_method(0.2)
+    token_clip_adapts: bool = _of_a_method(True)
+    window_start: int = setting(
+        21, "First update of a window, for `loss.window_entropy` and a rule that has one", least=1
     )
-    belief_radius: float = setting(0.2, "AgentOPSD: slope and clipping radius of weights", below=1)
-    token_eta: float = setting(0.02, "ADRS: weight of the token term")
-    token_clip: float = setting(0.2, "ADRS: clipping radius of the token term")
-    token_clip_adapts: bool = setting(True, "ADRS: narrow it for tasks whose returns vary little")
-    window_start: int = setting(21, "ADRS: first update with the token term", least=1)
-    window_end: int = setting(70, "ADRS: last update with it", least=1)
-    history_depth: int = setting(2, "HGPO: most earlier anchors in a group's key", most=64)
-    history_alpha: float = setting(1.0, "HGPO: a depth j weighs (j + 2) to this power")
-    goal_reward: float = setting(10.0, "GraphGPO: the value of reaching the goal")
-    distance_discount: float = setting(
-        0.1, "GraphGPO: its decay with each step away", above=0, most=1
-    )
+    window_end: int = setting(70, "Last update of that window", least=1)
+    history_depth: int = _of_a_method(2)
+    history_alpha: float = _of_a_method(1.0)
+    goal_reward: float = _of_a_method(10.0)
+    distance_discount: float = _of_a_method(0.1)
 
 
 @section
@@ -119,9 +196,9 @@ class LossConfig:
     dual_clip: float = setting(3.0, "Floor of the surrogate, in negative advantages", above=1)
     kl: float = setting(0.01, "Weight of the KL to the starting policy")
     entropy: float = setting(0.001, "Weight of the entropy bonus")
-    gated: float = setting(0.01, "SDAR, OPSD, GRPO+OPSD: weight of the auxiliary loss")
-    gate_beta: float = setting(5.0, "SDAR, OPSD: sharpness of the gate")
-    skill_sd: float = setting(0.001, "Skill-SD: weight of the auxiliary loss")
+    gated: float = _of_a_method(0.01)
+    gate_beta: float = _of_a_method(5.0)
+    skill_sd: float = _of_a_method(0.001)
     clip_high: float = setting(0.0, "The radius above 1, if it is another; 0 for `clip`")
     ratio: str = setting(
         "token",
@@ -130,8 +207,9 @@ class LossConfig:
     )
     average: str = setting(
         "token",
-        "Over a minibatch: `row` weighs responses alike, and `limit` divides by their most tokens",
-        choices=("token", "row", "limit"),
+        "Over a minibatch: `row` weighs responses alike in the surrogate, `row_all` does so in "
+        "every term, and `limit` divides by their most tokens",
+        choices=("token", "row", "row_all", "limit"),
     )
     importance_cap: float = setting(
         0.0, "Cap of the weights for the sampler's drift; 0 for no weights"
@@ -170,6 +248,12 @@ class BatchConfig:
     streams: int = setting(0, "Batches that a single CPU device runs at once; 0 chooses", free=True)
     head_tokens: int = setting(256, "Positions whose logits exist at once", least=1, free=True)
     share_prefixes: bool = setting(True, "Compute a prefix that rows share once", free=True)
+    backend: str = setting(
+        "auto",
+        "`accelerator` runs a GPU's or TPU's cache and programs on a CPU too, to try them",
+        choices=("auto", "accelerator"),
+        free=True,
+    )
 
 
 @section
@@ -186,6 +270,18 @@ class EvalConfig:
         1.0, "Sample among the likeliest tokens up to this mass", above=0, most=1
     )
     seed: int = setting(1000, "Chooses and samples the episodes, alike in all runs", below=2**32)
+    metric: str = setting(
+        "success",
+        "What picks the best checkpoint and is compared: `success`, `score`, `return`, or a name "
+        "in `info['metrics']`",
+        free=True,
+    )
+    responses: int = setting(
+        4, "Episodes of each evaluation whose prompts and responses are kept", free=True
+    )
+    teacher_kl: bool = setting(
+        False, "In training, also measure the KL to a second model on these episodes", free=True
+    )
 
 
 @section
@@ -212,6 +308,9 @@ class MeshConfig:
     hosts: int = setting(1, "With `coordinator`: the number of hosts", least=1, free=True)
     host: int = setting(0, "With `coordinator`: this host's number, from 0", free=True)
     timeout: int = setting(100, "Seconds until a silent host counts as lost", least=1, free=True)
+    sampler_tensor: int = setting(
+        0, "Devices that share each product while sampling; 0 for `mesh.tensor`", free=True
+    )
 
 
 @section
@@ -219,16 +318,46 @@ class ImitateConfig:
     first: bool = setting(False, "`train` begins with this warm start; no key here is then free")
     episodes: int = setting(4000, "Tasks that the expert plays", least=1, free=True)
     hindsight_share: float = setting(
-        0.5, "Share of won tasks shown again with a hindsight prefix", most=1, free=True
+        0.5, "Share of won tasks shown again with a teacher's context", most=1, free=True
     )
     steps: int = setting(1000, "Optimiser steps", least=1, free=True)
-    rows: int = setting(64, "Rows per step", least=1, free=True)
+    rows: int = setting(
+        64, "Rows per step, or conversations from a file of `messages`", least=1, free=True
+    )
     learning_rate: float = setting(1e-5, "Peak rate of a cosine schedule", free=True)
     scratch_layers: int = setting(
         0, "Layers of a new Qwen2 model and tokenizer; 0 starts from `model.name`", free=True
     )
     scratch_width: int = setting(64, "The new model's width", least=16, free=True)
     scratch_vocab: int = setting(1024, "Most tokens in the new tokenizer", least=300, free=True)
+    file: str = setting(
+        "",
+        "A file of `messages` or of episodes to imitate; empty for the environment's expert",
+        free=True,
+    )
+    epochs: int = setting(0, "Passes over the demonstrations; 0 for `steps`", free=True)
+    held_out: float = setting(
+        0.0, "Share of a file's conversations kept out, to measure the loss on", below=1, free=True
+    )
+
+
+class Source(enum.IntEnum):
+    """Where a user set a key. A later source wins."""
+
+    NOWHERE = 0
+    FILE = 1
+    FLAG = 2
+
+
+class Resolution(NamedTuple):
+    """How a config came by its values, so that naming another method can undo the first one."""
+
+    method: str = "uniopsd"
+    found: bool = True  # If the method could not be imported, each check looks for it again.
+    brought: Mapping[str, Any] | None = {}  # by the method; None for a stored run
+    sources: Mapping[str, Source] = {}  # of the keys that the user set
+    free: frozenset[str] = frozenset()  # the method's own keys that may change on resuming
+    method_object: Any = None  # where a `Method` was given, and not its name
 
 
 @section
@@ -249,3 +378,23 @@ class Config:
     log: LogConfig = LogConfig()
     mesh: MeshConfig = MeshConfig()
     imitate: ImitateConfig = ImitateConfig()
+    # No field, so it is neither compared nor stored. `dataclasses.replace` hands it on.
+    resolution: dataclasses.InitVar[Resolution] = Resolution()
+
+    def __post_init__(self, resolution: Resolution) -> None:
+        vars(self)["resolution"] = resolution
+        if self.method != resolution.method:  # As after `dataclasses.replace(config, method=...)`.
+            from uniopsd.config.resolving import freeze
+
+            vars(self).update(vars(freeze(self)))
+
+
+def resolution_of(config: Config) -> Resolution:
+    return vars(config)["resolution"]
+
+
+def source_of(config: Config, key: str) -> Source:
+    """Where a key was set. A stored run's values count as its file's."""
+    resolution = resolution_of(config)
+    unset = Source.FILE if resolution.brought is None else Source.NOWHERE
+    return resolution.sources.get(key, unset)

@@ -8,7 +8,7 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from uniopsd.config.checking import freeze
+from uniopsd.config.resolving import freeze
 from uniopsd.config.schema import Config
 from uniopsd.errors import UserError
 from uniopsd.files import user_path
@@ -18,13 +18,15 @@ def shipped_configs() -> dict[str, Path]:
     """The configs that come with the package, by name."""
     spec = importlib.util.find_spec("uniopsd_configs")
     folder = Path(spec.origin).parent if spec and spec.origin else Path("configs")
-    return {p.relative_to(folder).as_posix()[:-3]: p for p in sorted(folder.rglob("[a-z]*.py"))}
+    paths = sorted(folder.rglob("[a-z]*.py"))
+    return {path.relative_to(folder).with_suffix("").as_posix(): path for path in paths}
 
 
 def read_config(name: str) -> ConfigDict:
     """What a config file's `get_config()` returns. `name` is a path or a shipped config's name."""
-    path, short = user_path(name), name.removeprefix("configs/").removesuffix(".py")
+    path = user_path(name)
     if not path.is_file():
+        short = name.removeprefix("configs/").removesuffix(".py")
         if short not in shipped_configs():
             known = ", ".join(shipped_configs())
             raise UserError(f"There is no config '{name}'. Give a file's path, or one of: {known}.")
@@ -37,12 +39,14 @@ def read_config(name: str) -> ConfigDict:
         raise UserError(
             f"{path} must define get_config(), which returns a config, and it failed with "
             f"{type(error).__name__}: {' '.join(str(error).split())}"
-        ) from None
+        ) from error
 
 
 def load_config(name: str, overrides: Mapping[str, Any] | None = None) -> Config:
     """The config that `FILE[:METHOD]` names, with dotted `overrides` on top."""
-    file, _, method = (name, "", "") if user_path(name).is_file() else name.partition(":")
-    return freeze(
-        read_config(file), {**({"method": method} if method else {}), **(overrides or {})}
-    )
+    flags = dict(overrides or {})
+    if not user_path(name).is_file():
+        name, _, method = name.partition(":")
+        if method:
+            flags.setdefault("method", method)
+    return freeze(read_config(name), flags)

@@ -20,7 +20,7 @@ class Rows(NamedTuple):
     step_return: PerRow  # R_k
     gaps: PerToken  # δ_{k,t}
     tokens: Bool[Array, "row token"]  # those that count: no padding, and no forced ones
-    span: Bool[Array, "row token"]  # the tokens that StepOPSD shapes
+    span: Bool[Array, "row token"]  # the tokens that a rule may shape
 
     @property
     def real(self) -> RowSet:
@@ -43,16 +43,34 @@ class DetailedRows(collections.namedtuple("_", Rows._fields + _DETAILS, defaults
     real = Rows.real
 
 
+def details_of(rows: Rows, *names: str) -> list[Array]:
+    """These fields of a `DetailedRows`, or an error that names the one which was not given."""
+    for name in names:
+        if getattr(rows, name, None) is None:
+            raise ValueError(f"This rule reads the rows' `{name}`. See the arguments of make_rows.")
+    return [getattr(rows, name) for name in names]
+
+
 def _segment_ids(keys: Iterable[Hashable]) -> list[int]:
     seen: dict[Hashable, int] = {}
     return [seen.setdefault(key, len(seen)) for key in keys]
 
 
 def _previous(episode: Sequence[int], turn: Sequence[int]) -> np.ndarray:
-    order, previous = np.lexsort((turn, episode)), np.full(len(episode), -1)
-    same = np.diff(np.asarray(episode)[order]) == 0
-    previous[order[1:][same]] = order[:-1][same]
+    """For each row, the row of its episode's turn before, or -1."""
+    order = np.lexsort((turn, episode))
+    same_episode = np.diff(np.asarray(episode)[order]) == 0
+    previous = np.full(len(episode), -1)
+    previous[order[1:][same_episode]] = order[:-1][same_episode]
     return previous
+
+
+def _padded_shape(lengths: Sequence[int], shape: tuple[int, int] | None) -> tuple[int, int]:
+    needed = len(lengths), max(lengths, default=1)
+    height, width = shape or (1 << (size - 1).bit_length() for size in needed)
+    if height < needed[0] or width < needed[1]:
+        raise ValueError(f"The rows need a shape of at least {needed}, not {shape}.")
+    return height, width
 
 
 def make_rows(
@@ -78,53 +96,69 @@ def make_rows(
     `states` are those before and after each row. With any argument from `turn` on, the result
     is a `DetailedRows`.
     """
-    count, lengths = len(task), [len(row) for row in gaps]
+    count = len(task)
     optional = episode, spans, forced, turn, won, valid, logprobs, states
     columns = anchor, episode_return, step_return, gaps, *optional
     if any(column is not None and len(column) != count for column in columns):
         raise ValueError("Every column needs one entry per row.")
+    lengths = [len(row) for row in gaps]
     if 0 in lengths:
         raise ValueError("Every row needs one gap per response token, 0 if it is untaught.")
     for name, rows in (("forced", forced), ("logprobs", logprobs)):
         if rows is not None and [len(row) for row in rows] != lengths:
             raise ValueError(f"`{name}` needs one entry per gap.")
-    needed = count, max(lengths, default=1)
-    height, width = shape or (1 << (size - 1).bit_length() for size in needed)
-    if height < needed[0] or width < needed[1]:
-        raise ValueError(f"The rows need a shape of at least {needed}, not {shape}.")
+    height, width = _padded_shape(lengths, shape)
 
-    def column(values: Sequence, dtype: type) -> np.ndarray:
-        return np.pad(np.asarray(values, dtype), (0, height - count))
+    def per_row(values: Sequence | np.ndarray, dtype: type = np.int32, padding: int = 0) -> Any:
+        return np.pad(np.asarray(values, dtype), (0, height - count), constant_values=padding)
 
     position = np.arange(width)
-    tokens = position < column(lengths, np.int32)[:, None]
-    padded = np.zeros((height, width), np.float32)
-    padded[tokens] = np.concatenate([*gaps, np.zeros(0, np.float32)])
-    more: dict[str, Any] = {}
-    if logprobs is not None:
-        more["teacher"] = padded.copy()
-        more["teacher"][tokens] += np.concatenate([*logprobs, np.zeros(0, np.float32)])
-    free = tokens.copy()
-    if forced is not None:
-        free[tokens] = ~np.concatenate([*forced, np.zeros(0, bool)]).astype(bool)
+    sampled = position < per_row(lengths)[:, None]
+
+    def per_token(values: Sequence, dtype: type) -> Any:
+        padded: np.ndarray = np.zeros((height, width), dtype)
+        padded[sampled] = np.concatenate([*values, np.zeros(0, dtype)])
+        return padded
+
+    free = sampled if forced is None else sampled & ~per_token(forced, bool)
     # A row that is all forced keeps its first token, with a gap of 0, and so stays in its groups.
-    tokens = free | (tokens & (position == 0) & ~free.any(-1, keepdims=True))
-    padded[~free], span = 0, free
+    all_forced = sampled[:, 0] & ~free.any(-1)
+    tokens = free.copy()
+    tokens[all_forced, 0] = True
+    span = free
     if spans is not None:
-        start, end = (column([pair[i] for pair in spans], np.int32)[:, None] for i in (0, 1))
-        span = free & (start <= position) & (position < end)
-    episode = range(count) if episode is None else episode
-    keys = task, zip(task, anchor, strict=True), zip(task, episode, strict=True)
-    groups = list(map(_segment_ids, keys))
+        starts = per_row([start for start, _ in spans])[:, None]
+        ends = per_row([end for _, end in spans])[:, None]
+        span = free & (starts <= position) & (position < ends)
+
+    episode_ids = _segment_ids(zip(task, range(count) if episode is None else episode, strict=True))
+    padded_gaps = per_token(gaps, np.float32)
+    details = {}
     if turn is not None:
-        more["previous"] = column(_previous(groups[2], turn) + 1, np.int32) - 1
-    more |= {name: column(x, bool) for name, x in (("won", won), ("valid", valid)) if x is not None}
+        details["previous"] = per_row(_previous(episode_ids, turn), padding=-1)
+    if won is not None:
+        details["won"] = per_row(won, bool)
+    if valid is not None:
+        details["valid"] = per_row(valid, bool)
+    if logprobs is not None:
+        details["teacher"] = padded_gaps + per_token(logprobs, np.float32)
     if states is not None:
-        nodes = _segment_ids(
-            (x, node) for x, pair in zip(task, states, strict=True) for node in pair
-        )
-        more |= {"state": column(nodes[::2], np.int32), "next_state": column(nodes[1::2], np.int32)}
-    arrays: list[Any] = [column(ids, np.int32) for ids in groups]
-    arrays += [column(returns, np.float32) for returns in (episode_return, step_return)]
-    kind: Any = DetailedRows if more else Rows
-    return kind(*arrays, padded, tokens, span, **more)
+        pairs = zip(task, states, strict=True)
+        state_ids = _segment_ids((name, state) for name, pair in pairs for state in pair)
+        details["state"] = per_row(state_ids[::2])
+        details["next_state"] = per_row(state_ids[1::2])
+    if forced is not None:
+        padded_gaps[~free] = 0
+
+    kind: Any = DetailedRows if details else Rows
+    return kind(
+        task=per_row(_segment_ids(task)),
+        anchor=per_row(_segment_ids(zip(task, anchor, strict=True))),
+        episode=per_row(episode_ids),
+        episode_return=per_row(episode_return, np.float32),
+        step_return=per_row(step_return, np.float32),
+        gaps=padded_gaps,
+        tokens=tokens,
+        span=span,
+        **details,
+    )

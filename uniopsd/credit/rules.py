@@ -1,8 +1,12 @@
-"""Advantage rules: the equations put together for each method, and the paper's diagnostics."""
+"""Advantage rules: the paper's equations put together, and its diagnostics.
+
+In each rule `e` is the `Evidence`. The rules here are public names; a new one belongs in its
+method's file under `methods/`.
+"""
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -29,8 +33,9 @@ class Evidence(NamedTuple):
     scale: Scalar  # s
     varied: RowSet  # ℰ
     taught: RowSet  # 𝒯
-    z_outcome: PerRow
-    z_hindsight: PerRow
+    z_outcome: PerRow  # z^S
+    z_hindsight: PerRow  # z^T
+    state: Mapping[str, Scalar] | None = None  # the numbers in the method's own state
 
 
 class Credit(NamedTuple):
@@ -55,18 +60,36 @@ def _gather_evidence(
     varied, taught = eq.availability(rows)
     hindsight, scale = eq.hindsight_credit(rows, outcome, taught, config)
     both = varied & taught
+    outcome_precision = eq.outcome_precision(rows, config)
+    hindsight_precision = eq.hindsight_precision(rows, scale, config)
     return Evidence(
-        rows,
-        update,
-        eq.shrunken_correlation(controller, config),
-        eq.episode_credit(rows, config),
-        outcome,
-        hindsight,
-        scale,
-        varied,
-        taught,
-        eq.relative_precision(eq.outcome_precision(rows, config), varied, both, config),
-        eq.relative_precision(eq.hindsight_precision(rows, scale, config), taught, both, config),
+        rows=rows,
+        update=update,
+        correlation=eq.shrunken_correlation(controller, config),
+        episode=eq.episode_credit(rows, config),
+        outcome=outcome,
+        hindsight=hindsight,
+        scale=scale,
+        varied=varied,
+        taught=taught,
+        z_outcome=eq.relative_precision(outcome_precision, varied, both, config),
+        z_hindsight=eq.relative_precision(hindsight_precision, taught, both, config),
+    )
+
+
+def credit_per_row(e: Evidence, episode: PerRow, step: PerRow | None = None) -> Credit:
+    """The credit of a rule without hindsight, which gives each token its row's `episode + step`."""
+    zero = jnp.zeros_like(episode)
+    per_row = episode if step is None else episode + step
+    step = zero if step is None else step
+    return Credit(
+        episode_credit=episode,
+        outcome_credit=step,
+        hindsight_credit=zero,
+        outcome_weight=jnp.ones_like(episode),
+        fused_credit=step,
+        advantages=jnp.broadcast_to(per_row[:, None], e.rows.gaps.shape),
+        metrics={},
     )
 
 
@@ -75,7 +98,8 @@ def _fused(e: Evidence, weight: PerRow, config: CreditConfig, **metrics: Scalar)
     fused = eq.fuse(weight, e.outcome, e.hindsight)
     strength = eq.modulation_strength(e.update, config.lambda_0, config.decay_updates)
     step = eq.modulate(fused, eq.token_weight(fused, e.rows.gaps, config), strength)
-    advantages, metrics = e.episode[:, None] + step, {"modulation": strength, **metrics}
+    advantages = e.episode[:, None] + step
+    metrics = {"modulation": strength, **metrics}
     return Credit(e.episode, e.outcome, e.hindsight, weight, fused, advantages, metrics)
 
 
@@ -93,9 +117,8 @@ def frozen_rho(e: Evidence, config: CreditConfig) -> Credit:
 
 def invvar(e: Evidence, config: CreditConfig) -> Credit:
     """Local precision alone."""
-    return _fused(
-        e, eq.inverse_variance_weight(e.z_outcome, e.z_hindsight, e.taught, config), config
-    )
+    weight = eq.inverse_variance_weight(e.z_outcome, e.z_hindsight, e.taught, config)
+    return _fused(e, weight, config)
 
 
 def gigpo(e: Evidence, config: CreditConfig) -> Credit:
@@ -105,10 +128,8 @@ def gigpo(e: Evidence, config: CreditConfig) -> Credit:
 
 def grpo(e: Evidence, config: CreditConfig) -> Credit:
     """The episode return, standardised over the task's rows. There is no step credit."""
-    episode = eq.episode_credit(e.rows, dataclasses.replace(config, mode="mean_std_norm"))
-    zero = jnp.zeros_like(episode)
-    advantages = jnp.broadcast_to(episode[:, None], e.rows.gaps.shape)
-    return Credit(episode, zero, zero, zero + 1, zero, advantages, {})
+    standardising = dataclasses.replace(config, mode="mean_std_norm")
+    return credit_per_row(e, eq.episode_credit(e.rows, standardising))
 
 
 def rlsd(e: Evidence, config: CreditConfig) -> Credit:
@@ -122,13 +143,15 @@ def rlsd(e: Evidence, config: CreditConfig) -> Credit:
 
 def stepopsd(e: Evidence, config: CreditConfig) -> Credit:
     """GRPO with each span modulated, then scaled towards its episode's mean magnitude."""
-    credit, rows = grpo(e, config), e.rows
+    rows = e.rows
+    credit = grpo(e, config)
     strength = eq.modulation_strength(e.update, config.span_lambda_0, config.span_decay_updates)
     weight = 2 * jax.nn.sigmoid(jnp.sign(credit.episode_credit)[:, None] * rows.gaps)
     weight = jnp.clip(weight, 1 - config.span_alpha, 1 + config.span_alpha)
     shaped = eq.modulate(credit.episode_credit, weight, strength)
 
-    has_span, magnitude = rows.span.any(-1), stats.mean(jnp.abs(shaped), rows.span)
+    has_span = rows.span.any(-1)
+    magnitude = stats.mean(jnp.abs(shaped), rows.span)
     spans = stats.group_size(rows.episode, has_span)
     typical = stats.group_sum(magnitude, rows.episode, has_span) / jnp.maximum(spans, 1)
     budget = typical / (magnitude + config.epsilon)
@@ -139,7 +162,8 @@ def stepopsd(e: Evidence, config: CreditConfig) -> Credit:
 
 
 def _diagnostics(e: Evidence, credit: Credit) -> dict[str, Scalar]:
-    real, both = e.rows.real, e.varied & e.taught
+    real = e.rows.real
+    both = e.varied & e.taught
     disagree = jnp.sign(e.outcome) != jnp.sign(e.hindsight)
     return {
         "correlation": stats.pearson(e.outcome, e.hindsight, both),
@@ -159,10 +183,15 @@ def assign_credit(
     update: int | Array,
     rule: Rule = uniopsd,
     config: CreditConfig = CreditConfig(),  # noqa: B008 (frozen)
+    state: Mapping[str, Scalar | float] | None = None,
 ) -> tuple[Credit, Controller]:
-    """One update's credit, and the controller for the next. `update` counts from 1."""
+    """One update's credit, and the controller for the next. `update` counts from 1.
+
+    `state` reaches the rule as `evidence.state`.
+    """
     evidence = _gather_evidence(rows, controller, jnp.asarray(update), config)
-    credit = rule(evidence, config)
+    numbers = {name: jnp.asarray(value) for name, value in (state or {}).items()}
+    credit = rule(evidence._replace(state=numbers), config)
     metrics = credit.metrics | _diagnostics(evidence, credit)
     measured = (evidence.varied & evidence.taught).sum()
     controller = eq.advance_controller(controller, metrics["correlation"], measured, config)

@@ -24,18 +24,35 @@ def group_size(groups: Groups, real: RowSet) -> PerRow:
     return group_sum(jnp.ones(groups.shape), groups, real)
 
 
+def group_mean(values: PerRow, groups: Groups, real: RowSet) -> PerRow:
+    """For each row, the mean over the real rows of its group."""
+    return group_sum(values, groups, real) / jnp.maximum(group_size(groups, real), 1)
+
+
 def group_centred(values: PerRow, groups: Groups, real: RowSet) -> PerRow:
     """Each value minus its group's mean; 0 on padding."""
     lowest = jax.ops.segment_min(jnp.where(real, values, jnp.inf), groups, len(groups))[groups]
     shifted = jnp.where(real, values - lowest, 0.0)
-    mean = group_sum(shifted, groups, real) / jnp.maximum(group_size(groups, real), 1)
-    return jnp.where(real, shifted - mean, 0.0)
+    return jnp.where(real, shifted - group_mean(shifted, groups, real), 0.0)
 
 
 def group_variance(values: PerRow, groups: Groups, real: RowSet) -> PerRow:
     """The sample variance of each row's group; 0 for a lone row."""
     squares = group_sum(group_centred(values, groups, real) ** 2, groups, real)
     return squares / jnp.maximum(group_size(groups, real) - 1, 1)
+
+
+def group_standardised(values: PerRow, groups: Groups, real: RowSet, epsilon: float) -> PerRow:
+    """Each value minus its group's mean, over the group's population deviation."""
+    deviations = group_centred(values, groups, real)
+    return deviations / (jnp.sqrt(group_mean(deviations**2, groups, real)) + epsilon)
+
+
+def paired_groups(first: Groups, second: Groups) -> Groups:
+    """One group for each distinct pair of groups."""
+    order = jnp.lexsort((second, first))
+    starts_group = (jnp.diff(first[order]) != 0) | (jnp.diff(second[order]) != 0)
+    return jnp.zeros_like(first).at[order[1:]].set(jnp.cumsum(starts_group))
 
 
 def mean(values: Array, mask: Array) -> Array:
@@ -62,6 +79,7 @@ def lower_median(values: PerRow, mask: RowSet) -> Scalar:
 
 def pearson(first: PerRow, second: PerRow, mask: RowSet) -> Scalar:
     """The correlation over the mask; NaN where either side does not vary."""
-    x, y = centred(first, mask), centred(second, mask)
-    spread = jnp.linalg.norm(x) * jnp.linalg.norm(y)
-    return jnp.where(spread > 0, jnp.clip((x * y).sum() / spread, -1, 1), jnp.nan)
+    first = centred(first, mask)
+    second = centred(second, mask)
+    spread = jnp.linalg.norm(first) * jnp.linalg.norm(second)
+    return jnp.where(spread > 0, jnp.clip((first * second).sum() / spread, -1, 1), jnp.nan)

@@ -14,6 +14,13 @@ MAX_RECORD_CHARS = 2**26
 MAX_NESTING = 100
 
 _BLANK = re.compile(r"[\s\ufeff]*")
+_DECODER = json.JSONDecoder()
+
+_Values = Iterator[tuple[Any, int]]  # each with the line on which it starts
+
+
+class _BadJson(UserError):
+    """Invalid JSON, which in a stream may only mean that more must be read."""
 
 
 def _too_deep(value: Any, text: str) -> bool:
@@ -22,10 +29,12 @@ def _too_deep(value: Any, text: str) -> bool:
         return False
     level = [value]
     for _ in range(MAX_NESTING + 1):
-        level = [item for item in level if type(item) in (dict, list)]
-        if not level:
+        containers = [item for item in level if type(item) in (dict, list)]
+        if not containers:
             return False
-        level = [x for item in level for x in (item.values() if isinstance(item, dict) else item)]
+        level = []
+        for container in containers:
+            level.extend(container.values() if isinstance(container, dict) else container)
     return True
 
 
@@ -48,13 +57,6 @@ def _decode(text: str, start: int, path: PathLike, line: int) -> tuple[Any, int]
     raise UserError(f"{path}, line {line}: nested over {MAX_NESTING} levels deep. Flatten it.")
 
 
-class _BadJson(UserError):
-    """Invalid JSON, which in a stream may only mean that more must be read."""
-
-
-_DECODER = json.JSONDecoder()
-
-
 def _skip_blank(text: str, position: int) -> int:
     return _BLANK.match(text, position).end()  # type: ignore[union-attr]
 
@@ -62,7 +64,8 @@ def _skip_blank(text: str, position: int) -> int:
 def _decode_all(text: str, path: PathLike, line: int) -> Any:
     start = _skip_blank(text, 0)
     value, end = _decode(text, start, path, line + text.count("\n", 0, start))
-    if (end := _skip_blank(text, end)) < len(text):
+    end = _skip_blank(text, end)
+    if end < len(text):
         line += text.count("\n", 0, end)
         raise UserError(f"{path}, line {line}: text follows the JSON value. Remove it.")
     return value
@@ -88,11 +91,13 @@ def _plain_line(text: str) -> Any:
         value, end = _DECODER.raw_decode(text)
     except (ValueError, RecursionError):
         return None
-    flat = text.find("[") < 0 and text.find("{", 1) < 0
-    return value if text[end:] == "\n" and (flat or not _too_deep(value, text)) else None
+    if text[end:] != "\n":
+        return None
+    is_flat = text.find("[") < 0 and text.find("{", 1) < 0
+    return value if is_flat or not _too_deep(value, text) else None
 
 
-def _values_by_line(stream: IO[str], text: str, path: PathLike, line: int) -> Iterator[Any]:
+def _values_by_line(stream: IO[str], text: str, path: PathLike, line: int) -> _Values:
     while text:
         if len(text) > MAX_RECORD_CHARS:
             raise _oversized(path, line)
@@ -101,18 +106,24 @@ def _values_by_line(stream: IO[str], text: str, path: PathLike, line: int) -> It
             yield value, line
         elif _skip_blank(text, 0) < len(text):
             yield _decode_all(text, path, line), line
-        text, line = stream.readline(MAX_RECORD_CHARS + 1), line + 1
+        text = stream.readline(MAX_RECORD_CHARS + 1)
+        line += 1
 
 
-def _values_in_stream(stream: IO[str], text: str, path: PathLike, line: int) -> Iterator[Any]:
+def _values_in_stream(stream: IO[str], text: str, path: PathLike, line: int) -> _Values:
     """The items of one array, or a series of indented objects, a piece of the file at a time."""
-    position, open_array, first = 0, False, True
+    position = 0
+    in_array = False
+    at_start = True
     while True:
         start = _skip_blank(text, position)
         line += text.count("\n", position, start)
-        position, mark = start, text[start : start + 1]
-        if (mark == "[" and first) or (mark in (",", "]") and open_array):
-            position, open_array, first = position + 1, mark != "]", False
+        position = start
+        mark = text[start : start + 1]
+        if (mark == "[" and at_start) or (mark in (",", "]") and in_array):
+            position += 1
+            in_array = mark != "]"
+            at_start = False
             continue
         try:
             value, end = _decode(text, position, path, line)
@@ -120,24 +131,28 @@ def _values_in_stream(stream: IO[str], text: str, path: PathLike, line: int) -> 
             if len(text) - position > MAX_RECORD_CHARS:
                 raise
             if more := stream.read(max(CHUNK_CHARS, len(text) - position)):
-                text, position = text[position:] + more, 0
+                text = text[position:] + more
+                position = 0
                 continue
-            if mark or open_array:
+            if mark or in_array:
                 raise
             return
         check_encoding(text[position:end], path, line)
         yield value, line
         line += text.count("\n", position, end)
-        position, first = end, False
+        position = end
+        at_start = False
 
 
 def read_records(path: PathLike) -> Iterator[Record]:
     """Streams the objects of a JSON Lines file or of a JSON array."""
     name = "standard input" if path == "-" else path
     with open_text(path) as stream:
-        line, text = 1, stream.readline(CHUNK_CHARS)
+        line = 1
+        text = stream.readline(CHUNK_CHARS)
         while text and _skip_blank(text, 0) == len(text):
-            line, text = line + text.count("\n"), stream.readline(CHUNK_CHARS)
+            line += text.count("\n")
+            text = stream.readline(CHUNK_CHARS)
         if text.lstrip().startswith("[") or text.strip() == "{":
             values = _values_in_stream(stream, text, name, line)
         else:

@@ -1,136 +1,126 @@
-"""Reads the rows of a JSON Lines, CSV or Parquet file, as people and spreadsheets save them."""
+"""Streams the rows of a JSON Lines, CSV, Parquet or Arrow file, which is known by its content."""
 
-import codecs
-import csv
-import io
-import itertools
-import re
-from collections.abc import Iterator, Sequence
-from typing import Any
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Literal
 
 from uniopsd.errors import UserError
+from uniopsd.files.csv_files import check_distinct, column_name, csv_records
 from uniopsd.files.fields import Record
-from uniopsd.files.json_files import MAX_RECORD_CHARS, read_records
+from uniopsd.files.json_files import read_records
 from uniopsd.files.paths import PathLike, user_path
-from uniopsd.files.text import open_text
+from uniopsd.files.text import CHUNK_CHARS, open_text
 
-_DELIMITERS = ",;\t|"
-_HEADER_WITHIN = 20  # lines
-_ONE_COLUMN = "\x1f"  # a delimiter that no text holds
-_UNDECODED = re.compile("[\udc80-\udcff]")
+Format = Literal["json", "csv", "parquet", "arrow"]
+
+_BATCH_ROWS = 4096
+_ARROW_FILE = b"ARROW1"
+_ARROW_STREAM = b"\xff\xff\xff\xff"
+_WORKBOOKS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
-def parquet_records(path: PathLike, choose: Any = None) -> Iterator[Record]:
-    """`choose` picks columns from the list of all."""
+@dataclasses.dataclass(frozen=True, slots=True)
+class TableRow(Record):
+    """A row whose columns are named in lower case."""
+
+    format: Format
+    saved: dict[str, Any]  # `data`, but with the nulls that Parquet and Arrow pad objects with
+
+
+def read_table(path: PathLike, *expected: str) -> Iterator[TableRow]:
+    """The rows that are not empty. The `expected` columns help to find a CSV file's header."""
+    file_format = _format_of(path)
+    names: dict[str, str] = {}
+    for record in _records(path, file_format, expected):
+        if record.data.keys() != names.keys():
+            check_distinct(record.data, record.where)
+            names = {header: column_name(header) for header in record.data}
+        saved = {names[header]: cell for header, cell in record.data.items() if names[header]}
+        if not any(map(_is_filled, saved.values())):
+            continue
+        data = saved
+        if file_format in ("parquet", "arrow"):
+            data = {name: _without_padding(cell) for name, cell in saved.items()}
+        yield TableRow(data, record.where, file_format, saved)
+
+
+def parquet_records(
+    path: PathLike, choose: Callable[[list[str]], list[str]] | None = None
+) -> Iterator[Record]:
+    """A Parquet file's rows. `choose` picks columns from the list of all."""
     import pyarrow.parquet  # Some 30 MB that a worker seldom needs.
 
     try:
         with pyarrow.parquet.ParquetFile(user_path(path)) as table:
-            batches = table.iter_batches(4096, columns=choose and choose(table.schema_arrow.names))
-            rows = (row for batch in batches for row in batch.to_pylist())
-            for number, row in enumerate(rows, 1):
-                yield Record(row, f"{path}, row {number}")
+            columns = choose(table.schema_arrow.names) if choose else None
+            yield from _numbered(table.iter_batches(_BATCH_ROWS, columns=columns), path)
     except (pyarrow.ArrowException, OSError, UnicodeError) as error:
         raise UserError(f"{path} is not a whole parquet file ({error}). Copy it again.") from None
 
 
-def _name(header: str) -> str:
-    return header.strip().strip("\ufeff").lower()
+def _arrow_records(path: PathLike) -> Iterator[Record]:
+    import pyarrow.ipc
 
-
-def _in_any_encoding(text: str, path: PathLike) -> str:
-    """What is not Unicode is taken for Windows' Western encoding, in which Excel saves CSV."""
-    if not _UNDECODED.search(text):
-        return text
     try:
-        if _UNDECODED.sub("", text).isascii():
-            return codecs.decode(text.encode(errors="surrogateescape"), "cp1252")
-    except UnicodeError:
-        pass
-    line = 1 + text.count("\n", 0, _UNDECODED.search(text).start())  # type: ignore[union-attr]
-    raise UserError(f"{path}, line {line}: not UTF-8 text. Save it as UTF-8.")
+        with pyarrow.OSFile(str(user_path(path))) as source:
+            is_stream = source.read(len(_ARROW_STREAM)) == _ARROW_STREAM
+            source.seek(0)
+            if is_stream:
+                batches = pyarrow.ipc.open_stream(source)
+            else:
+                reader = pyarrow.ipc.open_file(source)
+                batches = map(reader.get_batch, range(reader.num_record_batches))
+            yield from _numbered(batches, path)
+    except (pyarrow.ArrowException, OSError, UnicodeError) as error:
+        raise UserError(f"{path} is not a whole Arrow file ({error}). Copy it again.") from None
 
 
-def _columns(line: str, delimiter: str) -> list[str]:
-    return list(
-        map(_name, next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []))
-    )
+def _numbered(batches: Iterable[Any], path: PathLike) -> Iterator[Record]:
+    number = 0
+    for batch in batches:
+        for start in range(0, batch.num_rows, _BATCH_ROWS):
+            for row in batch.slice(start, _BATCH_ROWS).to_pylist():
+                number += 1
+                yield Record(row, f"{path}, row {number}")
 
 
-def _delimiter(header: str, needed: str) -> str:
-    best = max(_DELIMITERS, key=lambda x: (needed in _columns(header, x), len(_columns(header, x))))
-    return best if len(_columns(header, best)) > 1 else _ONE_COLUMN
-
-
-def _header_line(lines: Sequence[str], first: int, needed: str) -> int:
-    """A title may stand above it. Without the needed column, it is the first filled line."""
-    filled = [
-        i
-        for i, x in enumerate(lines[:_HEADER_WITHIN])
-        if i >= first and x.strip(f' "{_DELIMITERS}')
-    ]
-    for index in itertools.takewhile(lambda i: not lines[i].startswith("```"), filled):
-        if any(needed in _columns(lines[index], x) for x in _DELIMITERS):
-            return index
-    return min(filled, default=0)
-
-
-def _csv_records(text: str, path: PathLike, needed: str) -> Iterator[Record]:
-    lines = text.split("\n")
-    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.IGNORECASE)  # Excel's hint
-    csv.field_size_limit(MAX_RECORD_CHARS)
-    start = _header_line(lines, bool(declared), needed)
-    delimiter = declared[1] if declared else _delimiter(lines[start], needed)
-    stream = io.StringIO("\n".join(lines[start:]))
-    spaced = f"{delimiter} " in lines[start]
-    reader = csv.reader(stream, delimiter=delimiter, skipinitialspace=spaced, strict=True)
-    where = f"{path}, line {start + 1}"
-    try:
-        header = next(reader, [])
-        _check_distinct(header, where)
-        where = f"{path}, line {start + reader.line_num + 1}"
-        for cells in reader:
-            if any(map(str.strip, cells[len(header) :])):
-                raise UserError(
-                    f"{where}: there are more cells than columns. Put text that holds "
-                    f"{delimiter!r} in double quotes."
-                )
-            yield Record(dict(zip(header, cells + [""] * len(header), strict=False)), where)
-            where = f"{path}, line {start + reader.line_num + 1}"
-    except csv.Error as error:
-        raise UserError(f"{where}: not valid CSV ({error}). Check its double quotes.") from None
-
-
-def _check_distinct(headers: Sequence[str], where: str) -> None:
-    names = [name for name in map(_name, headers) if name]
-    if twice := [name for name in names if names.count(name) > 1]:
-        raise UserError(f"{where}: two columns are called '{twice[0]}'. Rename one.")
-
-
-def _records(path: PathLike, needed: str) -> Iterator[Record]:
+def _format_of(path: PathLike) -> Format:
     try:
         with user_path(path).open("rb") as stream:
-            head = stream.read(4)
+            head = stream.read(8)
     except OSError as error:
         raise UserError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    if head == b"PAR1":
-        return parquet_records(path)
-    if head in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
+    if head.startswith(b"PAR1"):
+        return "parquet"
+    if head.startswith((_ARROW_FILE, _ARROW_STREAM)):
+        return "arrow"
+    if head.startswith(_WORKBOOKS):
         raise UserError(f"{path} is a workbook or an archive. Save the sheet as CSV, or unpack it.")
     with open_text(path) as text_stream:
-        text = text_stream.read()
-    if text.lstrip().lstrip("\ufeff")[:1] in ("{", "["):
+        text = text_stream.read(CHUNK_CHARS)
+    if text.startswith("version https://git-lfs"):
+        raise UserError(f"{path} is a Git LFS pointer, and holds no data. Run: git lfs pull")
+    return "json" if text.lstrip().lstrip("\ufeff").startswith(("{", "[")) else "csv"
+
+
+def _records(path: PathLike, file_format: Format, expected: tuple[str, ...]) -> Iterator[Record]:
+    if file_format == "parquet":
+        return parquet_records(path)
+    if file_format == "arrow":
+        return _arrow_records(path)
+    if file_format == "json":
         return read_records(path)
-    return _csv_records(_in_any_encoding(text, path), path, needed)
+    return csv_records(path, expected)
 
 
-def read_table(path: PathLike, needed: str) -> Iterator[Record]:
-    """Rows with lower-case column names, known by the file's content. Empty ones are left out.
+def _is_filled(cell: Any) -> bool:
+    return bool(cell.strip()) if isinstance(cell, str) else cell is not None
 
-    The column called `needed` helps to tell a CSV file's delimiter.
-    """
-    for record in _records(path, needed):
-        _check_distinct(list(record.data), record.where)
-        row = {_name(key): value for key, value in record.data.items() if _name(key)}
-        if any(x.strip() if isinstance(x, str) else x is not None for x in row.values()):
-            yield Record(row, record.where)
+
+def _without_padding(value: Any) -> Any:
+    """A column has one type, so each of its objects has the keys of all the others, as nulls."""
+    if isinstance(value, dict):
+        return {key: _without_padding(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list):
+        return [_without_padding(item) for item in value]
+    return value

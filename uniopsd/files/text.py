@@ -41,6 +41,7 @@ def _encoding(head: bytes) -> str:
     for mark, name in _MARKS.items():
         if head.startswith(mark):
             return name
+    # Without a mark, UTF-16 shows in the zero byte of its first character.
     if len(head) >= 2 and (head[0] == 0) != (head[1] == 0):
         return "utf-16-le" if head[1] == 0 else "utf-16-be"
     return "utf-8-sig"
@@ -50,7 +51,8 @@ class _Pieces(io.RawIOBase):
     """Pieces of bytes as a file, which leaves their source open when it closes."""
 
     def __init__(self, pieces: Iterator[bytes]) -> None:
-        self._pieces, self._rest = pieces, memoryview(b"")
+        self._pieces = pieces
+        self._rest = memoryview(b"")
 
     def readable(self) -> bool:
         return True
@@ -58,7 +60,8 @@ class _Pieces(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         rest = self._rest or memoryview(next(self._pieces, b""))
         size = min(len(buffer), len(rest))
-        buffer[:size], self._rest = rest[:size], rest[size:]
+        buffer[:size] = rest[:size]
+        self._rest = rest[size:]
         return size
 
 
@@ -71,13 +74,16 @@ def _pieces(stream: Any, path: PathLike) -> Iterator[bytes]:
         raise UserError(f"{path} is damaged or unreadable ({error}). Copy it again.") from None
 
 
+def _is_data(member: tarfile.TarInfo) -> bool:
+    return member.isfile() and not _BESIDE_THE_DATA.match(Path(member.name).name)
+
+
 def _only_member(raw: Any, path: PathLike) -> Iterator[bytes]:
     """The content of the one data file in a tar archive."""
     with tarfile.open(fileobj=raw, mode="r|", bufsize=CHUNK_CHARS) as archive:
-        members = (
-            x for x in archive if x.isfile() and not _BESIDE_THE_DATA.match(Path(x.name).name)
-        )
-        if (member := next(members, None)) is None:
+        members = filter(_is_data, archive)
+        member = next(members, None)
+        if member is None:
             raise UserError(f"{path} is an archive with no file in it. Fetch it again.")
         yield from _pieces(archive.extractfile(member), path)
         if other := next(members, None):
@@ -94,7 +100,8 @@ def _unwrapped(stream: Any, path: PathLike) -> Any:
     for _ in range(_MAX_WRAPPERS + 1):
         raw = io.BufferedReader(_Pieces(pieces), CHUNK_CHARS)
         head = raw.peek()[:512]
-        if head[257:263] in (b"ustar\0", b"ustar ") and b"\0" in head[:257]:
+        is_tar = head[257:263] in (b"ustar\0", b"ustar ") and b"\0" in head[:257]
+        if is_tar:
             pieces = _only_member(raw, path)
         elif mark := next(filter(head.startswith, _DECOMPRESSORS), None):
             pieces = _pieces(_DECOMPRESSORS[mark](raw), path)
@@ -124,6 +131,7 @@ def open_text(path: PathLike) -> Iterator[IO[str]]:
 
 
 def check_encoding(text: str, path: PathLike, line: int) -> str:
+    """Returns `text`, which starts on `line`, unless it holds bytes that were not UTF-8."""
     if not text.isascii():
         try:
             text.encode()

@@ -12,16 +12,17 @@ import optax
 from jaxtyping import Array
 
 from uniopsd.config import Config, OptimConfig
+from uniopsd.console.progress import progress, tracked
 from uniopsd.errors import UserError
 from uniopsd.learn.minibatches import learning_rate
 from uniopsd.model.packing import Batch, Layout, Pack, pack_rows
 from uniopsd.model.scoring import score_targets
 from uniopsd.model.sharding import constrain_weights, put
 from uniopsd.model.spec import ModelSpec, zeros_like_trained
-from uniopsd.progress import progress, tracked
 from uniopsd.records import Example, Learner, State, Weights
 
-Loss = Callable[[Array, Array, Any], dict[str, Array]]  # (logprobs, entropy, targets) -> terms
+# (logprobs, entropy, targets) -> terms. The logprobs of `targets.top` follow, if that is there.
+Loss = Callable[..., dict[str, Array]]
 
 
 class Diverged(UserError):
@@ -43,8 +44,12 @@ def add_gradient(
     """Adds one pack's share of a mean over `tokens`, and returns its share of each term."""
 
     def objective(weights: Weights) -> tuple[Array, dict[str, Array]]:
-        terms = loss(*score_targets(spec, base | weights, pack, temperature), targets)
-        shares = {k: jnp.where(pack.sources >= 0, x, 0.0).sum() / tokens for k, x in terms.items()}
+        top = getattr(targets, "top", None)
+        asked = None if top is None else top.ids
+        logprobs, entropy, *of_top = score_targets(spec, base | weights, pack, temperature, asked)
+        terms = loss(logprobs, entropy, targets, *of_top)
+        real = pack.sources >= 0
+        shares = {name: jnp.where(real, term, 0.0).sum() / tokens for name, term in terms.items()}
         return shares["total"], shares
 
     backward: Any
@@ -52,7 +57,8 @@ def add_gradient(
     if spec.replicas > 1:  # Only so does XLA send a layer's gradient while the next one computes.
         gradient = optax.tree.add(gradient, *backward(jnp.float32(1)))
     else:  # Each layer's gradient is added in place, so no second sum ever exists.
-        backward.with_refs(sums := jax.tree.map(jax.new_ref, gradient))(jnp.float32(1))
+        sums = jax.tree.map(jax.new_ref, gradient)
+        backward.with_refs(sums)(jnp.float32(1))
         gradient = jax.tree.map(jax.freeze, sums)
     return constrain_weights(gradient, spec.mesh), shares
 
@@ -68,14 +74,17 @@ def mean_gradient(
 ) -> tuple[Weights, dict[str, float]]:
     """The gradient of the mean loss over all free response tokens, however they are packed."""
     prompts, responses, targets, allowed = zip(*examples, strict=True)
-    scalars = np.float32(temperature), np.float32(sum(x.free_tokens for x in examples))
-    terms, by_field = Counter[str](), [*zip(*map(jax.tree.leaves, targets), strict=True)]
+    tokens = np.float32(sum(example.free_tokens for example in examples))
+    structure: Any = jax.tree.structure(targets[0])
+    by_field = list(zip(*map(structure.flatten_up_to, targets), strict=True))
+    terms = Counter[str]()
 
     def add(gradient: Weights, batch: Batch) -> tuple[Weights, dict[str, Array]]:
-        columns = [batch.spread(column) for column in by_field]
-        spread = jax.tree.unflatten(jax.tree.structure(targets[0]), columns)
-        inputs = put((batch.pack, spread), spec.mesh)
-        return add_gradient(spec, loss, gradient, weights, base, *inputs, *scalars)
+        spread = structure.unflatten([batch.spread(field) for field in by_field])
+        pack, spread = put((batch.pack, spread), spec.mesh)
+        return add_gradient(
+            spec, loss, gradient, weights, base, pack, spread, np.float32(temperature), tokens
+        )
 
     def count(batch: Batch, shares: dict[str, Array]) -> None:
         terms.update({name: float(share) for name, share in jax.device_get(shares).items()})
@@ -83,7 +92,7 @@ def mean_gradient(
 
     batches = pack_rows(prompts, responses, layout, spec.replicas, allowed=allowed)
     with progress("Gradient", len(examples)) as job:
-        gradient = spec.tuning.fold(add, lambda: zeros_like_trained(spec), batches, count)
+        gradient = spec.backend.fold(add, lambda: zeros_like_trained(spec), batches, count)
     return gradient, dict(terms)
 
 
@@ -98,12 +107,23 @@ def adamw(
     rate: Array,
 ) -> tuple[Weights, ...]:
     """One step on (weights, first moment, second moment), with the gradient clipped."""
-    weights, *moments = arrays
+    weights, first_moment, second_moment = arrays
+    # This is PyTorch's clip, which the paper's runs used. optax's lacks the 1e-6, and would
+    # compute the norm a second time.
     clipped = optax.tree.scale(jnp.minimum(config.max_grad_norm / (norm + 1e-6), 1), gradient)
-    adam = optax.scale_by_adam(config.beta1, config.beta2, config.epsilon)
-    direction, state = adam.update(clipped, optax.ScaleByAdamState(steps, *moments))
-    weights = {k: x - rate * (direction[k] + config.weight_decay * x) for k, x in weights.items()}
-    return tuple(constrain_weights(x, spec.mesh) for x in (weights, state.mu, state.nu))
+
+    optimiser = optax.adamw(
+        rate, config.beta1, config.beta2, config.epsilon, weight_decay=config.weight_decay
+    )
+    # Checkpoints hold the moments as plain named arrays, so that no format depends on optax's.
+    state = optax.tree.set(optimiser.init(weights), count=steps, mu=first_moment, nu=second_moment)
+    updates, state = optimiser.update(clipped, state, weights)
+    results = (
+        optax.apply_updates(weights, updates),
+        optax.tree.get(state, "mu"),
+        optax.tree.get(state, "nu"),
+    )
+    return tuple(constrain_weights(result, spec.mesh) for result in results)
 
 
 _norm = jax.jit(optax.tree.norm)
@@ -117,13 +137,18 @@ def apply_gradient(
     loss: float,
     rate: float,
 ) -> tuple[Learner, float]:
-    """The learner after one step, and the gradient's norm. A step that is not finite is skipped."""
+    """The learner after one step, and the gradient's norm. A step that is not finite is skipped.
+
+    `optax.apply_if_finite` looks at no loss, and in the end applies a step that is not finite.
+    """
     norm = np.float32(_norm(gradient))
     if not (np.isfinite(norm) and np.isfinite(loss)):
         return learner._replace(skipped_in_a_row=learner.skipped_in_a_row + 1), float("nan")
-    scalars = norm, np.int32(learner.steps), np.float32(rate)
-    arrays = adamw(spec, config, learner[:3], gradient, *scalars)
-    return Learner._make([*arrays, learner.steps + 1, 0]), float(norm)
+    arrays = learner.weights, learner.first_moment, learner.second_moment
+    weights, first_moment, second_moment = adamw(
+        spec, config, arrays, gradient, norm, np.int32(learner.steps), np.float32(rate)
+    )
+    return Learner(weights, first_moment, second_moment, learner.steps + 1), float(norm)
 
 
 def optimise(
@@ -138,11 +163,14 @@ def optimise(
 
     The arrays of the state's own learner are used up.
     """
-    optim, learner, steps = config.optim, state.learner, []
-    rate, temperature = learning_rate(optim, state.update + 1), config.rollout.temperature
+    optim = config.optim
+    rate = learning_rate(optim, state.update + 1)
+    learner = state.learner
+    steps = []
     for examples in tracked("Learning", minibatches):
-        inputs = learner.weights, state.base, examples, temperature
-        gradient, terms = mean_gradient(spec, layout, loss, *inputs)
+        gradient, terms = mean_gradient(
+            spec, layout, loss, learner.weights, state.base, examples, config.rollout.temperature
+        )
         learner, norm = apply_gradient(spec, optim, learner, gradient, terms["total"], rate)
         del gradient  # before the next one is made
         steps.append(terms | {"grad_norm": norm})

@@ -1,25 +1,57 @@
-"""Scores sampled responses under the frozen behaviour, teacher and reference models."""
+"""Scores sampled responses under frozen weights."""
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import PartitionSpec
+from jax.typing import ArrayLike
 
+from uniopsd.console.progress import progress
 from uniopsd.model.packing import Batch, Layout, Pack, pack_rows
-from uniopsd.model.scoring import PerTarget, score_targets
+from uniopsd.model.scoring import Asked, PerTarget, score_targets, top_tokens
 from uniopsd.model.sharding import constrain, put
 from uniopsd.model.spec import ModelSpec
-from uniopsd.progress import progress
-from uniopsd.records import Allowed, Ids, Row, Scores, State, Taught, Values, Weights
-from uniopsd.timing import phase
+from uniopsd.records import (
+    Allowed,
+    Ids,
+    Row,
+    TopTokens,
+    Turn,
+    Values,
+    Weights,
+)
+from uniopsd.text.chat import Chat
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def score_pack(spec: ModelSpec, weights: Weights, pack: Pack, temperature: Any) -> PerTarget:
-    return constrain(score_targets(spec, weights, pack, temperature)[0], spec.mesh, PartitionSpec())
+def score_pack(spec: ModelSpec, weights: Weights, pack: Pack, temperature: ArrayLike) -> PerTarget:
+    """The log-probability of each target of a pack, on every device."""
+    logprobs, _ = score_targets(spec, weights, pack, temperature)
+    return constrain(logprobs, spec.mesh, PartitionSpec())
+
+
+@functools.partial(jax.jit, static_argnums=(0, 4))
+def top_of_pack(
+    spec: ModelSpec, weights: Weights, pack: Pack, temperature: ArrayLike, k: int
+) -> tuple[PerTarget, TopTokens]:
+    """The same, and the k likeliest tokens in each target's place."""
+    return constrain(top_tokens(spec, weights, pack, temperature, k), spec.mesh, PartitionSpec())
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _asked_of_pack(
+    spec: ModelSpec, weights: Weights, pack: Pack, temperature: ArrayLike, asked: Asked
+) -> jax.Array:
+    _, _, logprobs = score_targets(spec, weights, pack, temperature, asked)
+    return constrain(logprobs, spec.mesh, PartitionSpec())
+
+
+def no_top(tokens: int, k: int) -> TopTokens:
+    """For a response that no teacher scored. Every divergence from it is 0."""
+    return TopTokens(np.full((tokens, k), -1, np.int32), np.zeros((tokens, k), np.float32))
 
 
 class Scorer:
@@ -32,7 +64,9 @@ class Scorer:
         temperature: float,
         check_stop: Callable[[], None] = lambda: None,
     ) -> None:
-        self.spec, self.layout, self.check_stop = spec, layout, check_stop
+        self.spec = spec
+        self.layout = layout
+        self.check_stop = check_stop
         self.temperature = np.float32(temperature)
 
     def logprobs(
@@ -42,56 +76,88 @@ class Scorer:
         responses: Sequence[Ids],
         allowed: Sequence[Allowed | None] | None = None,
     ) -> list[Values]:
-        """Renormalised over `allowed` where a row has it, and so exactly 0 for a forced token."""
-        spec, scores = self.spec, [np.zeros(len(x), np.float32) for x in responses]
+        """The log-probability of each token of each response.
 
-        def start(_: None, batch: Batch) -> tuple[None, PerTarget]:
-            return None, score_pack(spec, weights, put(batch.pack, spec.mesh), self.temperature)
+        It is renormalised over `allowed` where a row has that, and so exactly 0 for a forced token.
+        """
+        scores = [np.zeros(len(response), np.float32) for response in responses]
 
-        def read(batch: Batch, result: PerTarget) -> None:
-            values = np.asarray(result)
+        def score(batch: Batch) -> PerTarget:
+            return score_pack(self.spec, weights, self._put(batch.pack), self.temperature)
+
+        self._fill(scores, score, prompts, responses, allowed)
+        return scores
+
+    def with_top(
+        self, weights: Weights, prompts: Sequence[Ids], turns: Sequence[Turn], k: int
+    ) -> list[tuple[Values, TopTokens]]:
+        """The `logprobs` of each turn's response, and the k likeliest tokens in their places."""
+        responses = [turn.response_ids for turn in turns]
+        scores = [(np.zeros(len(ids), np.float32), no_top(len(ids), k)) for ids in responses]
+
+        def score(batch: Batch) -> tuple[PerTarget, TopTokens]:
+            return top_of_pack(self.spec, weights, self._put(batch.pack), self.temperature, k)
+
+        self._fill(scores, score, prompts, responses, [turn.allowed for turn in turns])
+        return scores
+
+    def of_tokens(
+        self, weights: Weights, turns: Sequence[Turn], asked: Sequence[Ids]
+    ) -> list[np.ndarray]:
+        """The log-probabilities of other tokens, [token, k], in the places of each response's."""
+        scores = [np.zeros(ids.shape, np.float32) for ids in asked]
+
+        def score(batch: Batch) -> jax.Array:
+            pack, ids = self._put((batch.pack, batch.spread(asked)))
+            return _asked_of_pack(self.spec, weights, pack, self.temperature, ids)
+
+        prompts = [turn.prompt_ids for turn in turns]
+        responses = [turn.response_ids for turn in turns]
+        self._fill(scores, score, prompts, responses, [turn.allowed for turn in turns])
+        return scores
+
+    def _put(self, arrays: Any) -> Any:
+        return put(arrays, self.spec.mesh)
+
+    def _fill(
+        self,
+        results: Sequence[Any],
+        score: Callable[[Batch], Any],
+        prompts: Sequence[Ids],
+        responses: Sequence[Ids],
+        allowed: Sequence[Allowed | None] | None,
+    ) -> None:
+        """Packs the rows, and copies what `score` gives for each target into its row's arrays."""
+
+        def start(_: None, batch: Batch) -> tuple[None, Any]:
+            return None, score(batch)
+
+        def read(batch: Batch, result: Any) -> None:
+            packed = list(map(np.asarray, jax.tree.leaves(result)))
             for place in batch.places:
-                scores[place.row][place.scored] = values[place.lane, place.targets]
+                for own, values in zip(jax.tree.leaves(results[place.row]), packed, strict=True):
+                    own[place.scored] = values[place.lane, place.targets]
             job.advance(len(batch.places))
             self.check_stop()
 
-        batches = pack_rows(prompts, responses, self.layout, spec.replicas, allowed=allowed)
+        batches = pack_rows(prompts, responses, self.layout, self.spec.replicas, allowed=allowed)
         with progress("Scoring", len(prompts)) as job:
-            spec.tuning.fold(start, lambda: None, batches, read)
-        return scores
+            self.spec.backend.fold(start, lambda: None, batches, read)
 
     def of_rows(
         self, weights: Weights, rows: Sequence[Row], prompts: Mapping[int, Ids]
     ) -> dict[int, Values]:
         """The log-probabilities of some rows' responses after these prompts, by row."""
         turns = [rows[index].turn for index in prompts]
-        responses, allowed = [x.response_ids for x in turns], [x.allowed for x in turns]
+        responses = [turn.response_ids for turn in turns]
+        allowed = [turn.allowed for turn in turns]
         values = self.logprobs(weights, [*prompts.values()], responses, allowed)
         return dict(zip(prompts, values, strict=True))
 
-    def scores(
-        self,
-        state: State,
-        rows: Sequence[Row],
-        taught: Mapping[int, Taught],
-        reference: bool,
-        rescore: bool = False,
-    ) -> list[Scores]:
-        """Each row's behaviour and reference log-probabilities, and its gaps: 0 unless `taught`."""
-        plain = {index: row.turn.prompt_ids for index, row in enumerate(rows)}
-        with phase("teacher"):
-            prompts = {index: x.prompt_ids for index, x in taught.items()}
-            teacher = self.of_rows(state.policy_weights | state.stale_teacher, rows, prompts)
-        with phase("behaviour"):
-            # In float32 the sampler's own numbers agree with ours, and serve for untaught rows.
-            trusted = self.spec.dtype == "float32" and not rescore
-            prompts = {i: plain[i] for i in taught} if trusted else plain
-            behaviour = self.of_rows(state.policy_weights, rows, prompts)
-        with phase("reference"):
-            start = self.of_rows(state.reference, rows, plain if reference else {})
-        scores = []
-        for index, row in enumerate(rows):
-            own = behaviour.get(index, row.turn.logprobs)
-            gaps = teacher[index] - own if index in taught else np.zeros_like(own)
-            scores.append(Scores(own, start.get(index, own), gaps, *taught.get(index, ("", None))))
-        return scores
+
+class Teacher(NamedTuple):
+    """A model that scores the student's responses: the student's own, or a second one."""
+
+    chat: Chat
+    scorer: Scorer
+    weights: Weights

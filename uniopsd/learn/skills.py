@@ -2,18 +2,20 @@
 
 import dataclasses
 import functools
+import importlib.util
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
-from uniopsd.config import TeacherConfig
+from uniopsd.config import Config, EnvConfig, TeacherConfig
+from uniopsd.config.schema import Source, source_of
 from uniopsd.errors import UserError
 from uniopsd.files import Record, as_record, locate, read_json, read_text
 from uniopsd.records import Row
 
 logger = logging.getLogger(__name__)
 
-_SHIPPED = Path(__file__).with_name("banks")
 _MAPPING = "skill_mapping.json"
 _GENERAL = "general_skills"
 
@@ -34,10 +36,14 @@ class SkillBank:
             named = [skill for kind, skill in self.skill_of.items() if kind in hint]
             return named[:1] or ([hint] if hint in self.texts else [])
         prompt = prompt.lower()
-        kinds = (kind for kind, words in self.keywords.items() if any(w in prompt for w in words))
-        return [self.skill_of[kind] for kind in kinds if kind in self.skill_of]
+        return [
+            self.skill_of[kind]
+            for kind, words in self.keywords.items()
+            if kind in self.skill_of and any(word in prompt for word in words)
+        ]
 
     def block(self, prompt: str, hint: str | None = None) -> str:
+        """The text of the general skills and of those that are selected."""
         return self._block_of(self.select(prompt, hint))
 
     def _block_of(self, skills: Sequence[str]) -> str:
@@ -51,14 +57,11 @@ class SkillBank:
     def count_unmatched(self, rows: Sequence[Row], student: bool) -> int:
         """The tasks whose first turn gets the general skills alone. Warns the first time."""
         general = self._block_of([])  # a student's prompt starts with it, and it may hold keywords
-        unmatched = {
-            row.episode.group
-            for row in rows
-            if row.index == 0
-            and not self.select(
-                row.turn.prompt.removeprefix(general), None if student else row.episode.skill_hint
-            )
-        }
+        unmatched = set()
+        for row in rows:
+            hint = None if student else row.episode.skill_hint
+            if row.index == 0 and not self.select(row.turn.prompt.removeprefix(general), hint):
+                unmatched.add(row.episode.group)
         if unmatched and not self.warned:
             self.warned = True
             logger.warning(
@@ -70,14 +73,30 @@ class SkillBank:
         return len(unmatched)
 
 
-def shipped_banks() -> list[str]:
-    return sorted(path.parent.name for path in _SHIPPED.glob(f"*/{_MAPPING}"))
+class ShippedBank(NamedTuple):
+    folder: Path
+    environment: str  # the one that it was written for, by its name in Gymnasium's registry
+
+
+@functools.cache
+def shipped_banks() -> dict[str, ShippedBank]:
+    """The banks that lie beside the shipped environments, by the name that each gives itself."""
+    package = importlib.util.find_spec(EnvConfig.id.rpartition(":")[0])
+    banks = {}
+    for root in (package and package.submodule_search_locations) or ():
+        for path in Path(root).rglob(_MAPPING):
+            mapping = read_json(path)
+            banks[mapping["name"]] = ShippedBank(path.parent, mapping["environment"])
+    return dict(sorted(banks.items()))
 
 
 @functools.cache
 def load_bank(config: TeacherConfig) -> SkillBank:
-    name, shipped = config.skills, shipped_banks()
-    if (folder := _SHIPPED / name if name in shipped else locate(name, _MAPPING)) is None:
+    """The bank that `teacher.skills` names."""
+    name = config.skills
+    shipped = shipped_banks()
+    folder = shipped[name].folder if name in shipped else locate(name, _MAPPING)
+    if folder is None:
         raise UserError(
             f"There is no {_MAPPING} in '{name}'. Set teacher.skills to a skill bank's folder, "
             f"or to one of: {', '.join(shipped)}."
@@ -101,6 +120,23 @@ def load_bank(config: TeacherConfig) -> SkillBank:
     )
 
 
-def student_prompts(config: TeacherConfig, with_skills: bool) -> Callable[[str], str]:
-    """From the environment's prompt to the student's."""
-    return load_bank(config).decorate if with_skills else str
+def check_bank(config: Config) -> None:
+    """Loads the bank, and refuses a shipped one that was chosen for another environment."""
+    load_bank(config.teacher)
+    name = config.teacher.skills
+    shipped = shipped_banks().get(name)
+    if shipped is None or shipped.environment == config.env.id.rpartition(":")[2]:
+        return
+    mismatch = f"teacher.skills={name} holds skills for {shipped.environment}, not {config.env.id}."
+    if source_of(config, "teacher.skills") < max(source_of(config, "env.id"), Source.FILE):
+        raise UserError(
+            f"{mismatch} Set teacher.skills to the folder of a skill bank for this environment: "
+            f"see docs/reference/baselines.md. To use these all the same, give "
+            f"--config.teacher.skills={name}."
+        )
+    logger.warning("%s They are used, since this run asks for them.", mismatch)
+
+
+def with_skills(prompt: str, config: Config) -> str:
+    """A student's prompt, with its task's skills in front."""
+    return load_bank(config.teacher).decorate(prompt)

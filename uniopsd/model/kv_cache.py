@@ -1,9 +1,10 @@
-"""The KV cache on a mesh: a slot for each response in progress. Each replica numbers its own.
+"""The KV cache on a mesh. Each replica has a pool of blocks, and numbers its own.
 
-The tuning chooses the class that lays out one device's part.
+The back end chooses the `KVCache` that lays out one device's part.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,94 +12,107 @@ import jax.numpy as jnp
 from jax.sharding import NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, Int
 
+from uniopsd.model.cache_contract import AttentionShape, KVCache, StepTokens
 from uniopsd.model.primitives import Heads
 from uniopsd.model.sharding import FEATURES, FSDP, LANES, TENSOR
 from uniopsd.model.spec import ModelSpec
 
 PACKED = PartitionSpec(None, FSDP, None, TENSOR)
 
-Cache = Any  # a `DenseCache`, or a class with its methods
-PerRequest = Int[Array, "replica request"]
+BlockTables = Int[Array, "replica slot index"]
+PerBlock = Int[Array, "replica block"]
 PerToken = Int[Array, "replica token"]  # of a pack, with each replica's lanes end to end
-Packed = tuple[Float[Array, "layer replica token head dim"], ...]  # its keys and its values
+Packed = tuple[Float[Array, "layer replica token head dim"], ...]  # a pack's keys and its values
 
 
-def abstract_cache(spec: ModelSpec, slots: int, needed: int, most: int) -> Cache:
-    """The shape and place of a cache of `slots` per replica, each for at least `needed` tokens."""
-    kind = spec.tuning.cache
+def abstract_cache(spec: ModelSpec, blocks: int, block_size: int) -> KVCache:
+    """The shapes and places of a cache with so many blocks per replica."""
+    kind = spec.backend.cache
     sharding = NamedSharding(spec.mesh, kind.placement())
 
     def array(*shape: int) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(shape, jnp.dtype(spec.dtype), sharding=sharding)
 
-    return kind.of(spec.architecture, spec.replicas * slots, kind.room(needed, most), array)
+    return kind.of(spec.architecture, spec.replicas * blocks, block_size, array)
 
 
-def grown_cache(cache: Cache | None, like: Cache) -> Cache:
-    """A cache of that shape which holds all that `cache` did. Its arrays go one by one."""
-
-    def grown(x: Array, like: Any) -> Array:
-        padded = jnp.pad(x, [(0, new - old) for old, new in zip(x.shape, like.shape, strict=True)])
-        x.delete()
-        return jax.device_put(padded, like.sharding)
-
-    if cache is None:
-        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype, device=x.sharding), like)
-    return jax.tree.map(grown, cache, like)
-
-
-def _on_each_device(spec: ModelSpec, function: Any, inputs: tuple, outputs: Any) -> Any:
-    inputs = spec.tuning.cache.placement(), *inputs
+def _on_each_device(
+    spec: ModelSpec, function: Callable[..., Any], inputs: tuple[PartitionSpec, ...], outputs: Any
+) -> Callable[..., Any]:
+    """`function` of the cache and more, on each device's own parts."""
+    in_specs = spec.backend.cache.placement(), *inputs
     return jax.shard_map(
-        function, mesh=spec.mesh, in_specs=inputs, out_specs=outputs, check_vma=False
+        function, mesh=spec.mesh, in_specs=in_specs, out_specs=outputs, check_vma=False
     )
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def recall(spec: ModelSpec, cache: Cache, slots: PerToken, positions: PerToken) -> Packed:
+def _take_blocks(spec: ModelSpec, pool: Array, sources: PerBlock) -> Array:
+    placement = spec.backend.cache.placement()
+
+    def on_device(pool: Array, sources: Array) -> Array:
+        return jnp.take(pool, sources[0], axis=tuple(placement).index(FSDP), mode="clip")
+
+    return _on_each_device(spec, on_device, (LANES,), placement)(pool, sources)
+
+
+def resized_cache(spec: ModelSpec, cache: KVCache, sources: PerBlock) -> KVCache:
+    """A cache whose blocks are the old one's at `sources`. The old arrays go one by one."""
+
+    def resized(pool: Array) -> Array:
+        new_pool = _take_blocks(spec, pool, sources)
+        pool.delete()
+        return new_pool
+
+    return jax.tree.map(resized, cache)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def recall(spec: ModelSpec, cache: KVCache, blocks: PerToken, offsets: PerToken) -> Packed:
     """The keys and values at these places."""
 
-    def on_device(cache: Cache, slots: Array, positions: Array) -> Packed:
-        return tuple(x[:, None] for x in cache.read(slots[0], positions[0]))
+    def on_device(cache: KVCache, blocks: Array, offsets: Array) -> Packed:
+        keys, values = cache.read(blocks[0], offsets[0])
+        return keys[:, None], values[:, None]
 
-    return _on_each_device(spec, on_device, (LANES, LANES), PACKED)(cache, slots, positions)
+    return _on_each_device(spec, on_device, (LANES, LANES), PACKED)(cache, blocks, offsets)
 
 
 @functools.partial(jax.jit, static_argnums=0, donate_argnums=1)
 def store_prompts(
     spec: ModelSpec,
-    cache: Cache,
+    cache: KVCache,
     packed: Packed,
-    slots: PerRequest,
-    sources: Int[Array, "replica request token"],
-) -> Cache:
-    """Fills `slots`, which end with -1s, from the packed tokens at `sources`."""
+    blocks: PerBlock,
+    sources: Int[Array, "replica block offset"],
+) -> KVCache:
+    """Fills `blocks`, which end with -1s, from the packed tokens at `sources`."""
 
-    def on_device(cache: Cache, packed: Packed, slots: Array, sources: Array) -> Cache:
-        return cache.write(*(x[:, 0] for x in packed), slots[0], sources[0])
+    def on_device(cache: KVCache, packed: Packed, blocks: Array, sources: Array) -> KVCache:
+        keys, values = packed
+        return cache.write(keys[:, 0], values[:, 0], blocks[0], sources[0])
 
     store = _on_each_device(spec, on_device, (PACKED, LANES, LANES), cache.placement())
-    return store(cache, packed, slots, sources)
+    return store(cache, packed, blocks, sources)
 
 
 def extend_and_attend(
     spec: ModelSpec,
-    cache: Cache,
+    cache: KVCache,
     layer: Any,
     qkv: tuple[Heads, Heads, Heads],
-    slots: PerRequest,
-    lengths: PerRequest,
-    run: int,
-) -> tuple[Cache, Heads]:
-    """One decode step: stores each entry's token, the last of its `lengths`, and attends.
+    tokens: StepTokens,
+    tables: BlockTables,
+    shape: AttentionShape,
+) -> tuple[KVCache, Heads]:
+    """`KVCache.attend` on every device."""
 
-    An entry of length 0 is idle. A slot has at most `run` entries, and they follow one another.
-    """
-
-    def on_device(cache: Cache, qkv: Any, slots: Array, lengths: Array) -> Any:
-        cache, attended = cache.attend(layer, [x[0] for x in qkv], slots[0], lengths[0], run)
-        return cache, attended.reshape(qkv[0].shape).astype(qkv[0].dtype)
+    def on_device(cache: KVCache, *of_replica: Any) -> tuple[KVCache, Heads]:
+        qkv, tokens, table = jax.tree.map(lambda array: array[0], of_replica)
+        cache, attended = cache.attend(layer, qkv, tokens, table, shape)
+        queries = qkv[0]
+        return cache, attended.reshape(1, *queries.shape).astype(queries.dtype)
 
     outputs = cache.placement(), FEATURES
     step = _on_each_device(spec, on_device, (FEATURES, LANES, LANES), outputs)
-    return step(cache, qkv, slots, lengths)
+    return step(cache, qkv, tokens, tables)

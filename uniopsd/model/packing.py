@@ -34,14 +34,17 @@ class Pack(NamedTuple):
     tokens: Any
     positions: Any
     ends: Any
-    paths: Any  # for splash: each row's token indices, row after row, then -1
+    paths: Any  # each row's token indices, row after row, then -1; see `paths.py`
     sources: Any  # the index of the token that predicts each target, then -1
     targets: Any  # the response tokens, but for those that a constraint forced
     options: Options | None = None  # None where the whole vocabulary is allowed
 
 
-def _tiled(tokens: int) -> int:
-    return -(-tokens // TILE) * TILE if tokens > TILE else 1 << (tokens - 1).bit_length()
+def _padded(tokens: int) -> int:
+    """Whole tiles, or a power of two below one tile."""
+    if tokens > TILE:
+        return -(-tokens // TILE) * TILE
+    return 1 << (tokens - 1).bit_length()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,42 +56,57 @@ class Layout:
     sizes: int
     longest: int  # no row is longer
     share_prefixes: bool = True
-    fused: bool = False  # whether the kernel needs `Pack.paths`
+    fused: bool = False  # whether packs have `paths`, as splash and recurrent layers need
 
     def shapes(self, row_tokens: int) -> list[tuple[int, int]]:
         """The (lanes per replica, width) that hold a row of this length, smallest first."""
-        width = _tiled(min(self.lane_tokens, self.tokens))
+        width = _padded(min(self.lane_tokens, self.tokens))
         while width < row_tokens:
-            width = min(2 * width, _tiled(max(self.longest, row_tokens)))
-        budget = max(self.tokens // width, 1) * width
-        parts = (max(budget * part // self.sizes, 1) for part in range(1, self.sizes + 1))
-        return sorted({(max(part // width, 1), min(_tiled(part), width)) for part in parts})
+            width = min(2 * width, _padded(max(self.longest, row_tokens)))
+        full_pack = max(self.tokens // width, 1) * width
+        shapes = set()
+        for size in range(1, self.sizes + 1):
+            tokens = max(full_pack * size // self.sizes, 1)
+            shapes.add((max(tokens // width, 1), min(_padded(tokens), width)))
+        return sorted(shapes)
 
     def path_width(self, width: int) -> int:
-        """Splash sees rows written out in full, so its lanes get a quarter more room."""
-        return _tiled(width + width // 4 * self.share_prefixes) if self.fused else 0
+        """The width of `Pack.paths`. It has rows written out in full, so it gets a quarter more."""
+        if not self.fused:
+            return 0
+        return _padded(width + width // 4 if self.share_prefixes else width)
 
 
 def batch_layout(config: Config, spec: ModelSpec, longest: int) -> Layout:
-    batch, fused = config.batch, spec.attention == "splash"
-    tokens, sizes = batch.tokens or spec.tuning.tokens, batch.sizes or spec.tuning.sizes
-    return Layout(tokens, batch.lane_tokens, sizes, longest, batch.share_prefixes, fused)
+    """The config's layout for rows of up to `longest` tokens."""
+    batch = config.batch
+    return Layout(
+        tokens=batch.tokens or spec.backend.tokens,
+        lane_tokens=batch.lane_tokens,
+        sizes=batch.sizes or spec.backend.sizes,
+        longest=longest,
+        share_prefixes=batch.share_prefixes,
+        fused=spec.attention == "splash" or spec.architecture.recurrent_layers > 0,
+    )
 
 
 class _Lane(NamedTuple):
     rows: tuple[int, ...] = ()
     shared: tuple[int, ...] = ()  # the tokens that each row has in common with the one before
-    used: int = 0
-    written_out: int = 0
+    used: int = 0  # tokens
+    written_out: int = 0  # the tokens that the rows would take if they shared nothing
     targets: int = 0
     options: int = 0
 
     def paths(self, inputs: Mapping[int, Ids]) -> Iterator[Ids]:
         """Where each row's tokens lie."""
-        path, used = np.zeros(0, np.int32), 0
+        path = np.zeros(0, np.int32)
+        used = 0
         for row, shared in zip(self.rows, self.shared, strict=True):
-            own = np.arange(used, used := used + len(inputs[row]) - shared, dtype=np.int32)
-            yield (path := np.concatenate([path[:shared], own]))
+            own = np.arange(used, used + len(inputs[row]) - shared, dtype=np.int32)
+            used += len(own)
+            path = np.concatenate([path[:shared], own])
+            yield path
 
 
 def _common_prefix(first: Ids, second: Ids) -> int:
@@ -113,8 +131,10 @@ class Batch:
     places: list[Place]
 
     def spread(self, values: Sequence[np.ndarray]) -> np.ndarray:
-        """Each row's values, one per response token, laid out like the targets."""
-        laid_out = np.zeros(self.pack.targets.shape, np.float32)
+        """Each row's values, which run over its response's tokens, laid out like the targets."""
+        like = np.asarray(values[self.places[0].row])
+        dtype = np.int32 if like.dtype == np.int32 else np.float32
+        laid_out = np.zeros((*self.pack.targets.shape, *like.shape[1:]), dtype)
         for place in self.places:
             laid_out[place.lane, place.targets] = values[place.row][place.scored]
         return laid_out
@@ -130,14 +150,19 @@ class _Packer:
         allowed: Sequence[Allowed | None],
         layout: Layout,
     ) -> None:
-        self.responses, self.allowed, self.layout = responses, allowed, layout
-        self.inputs, self.scored, self.options = {}, {}, {}
+        self.responses = responses
+        self.allowed = allowed
+        self.layout = layout
+        self.inputs: dict[int, Ids] = {}  # by row: the tokens that the model reads
+        self.scored: dict[int, Ids] = {}  # the positions in the response that had a choice
+        self.options: dict[int, int] = {}  # how many tokens a constraint allowed there, in all
         for row, prompt in prompts.items():
             counts = np.array([len(tokens) for tokens in allowed[row] or ()], np.int32)
             scored = np.flatnonzero(counts > 1) if len(counts) else np.arange(len(responses[row]))
             # A row's last target predicts nothing, so neither it nor what follows is an input.
             read = responses[row][: scored.max(initial=-1) + 1]
-            self.inputs[row], self.scored[row] = np.concatenate([prompt, read])[:-1], scored
+            self.inputs[row] = np.concatenate([prompt, read])[:-1]
+            self.scored[row] = scored
             self.options[row] = int(counts[counts > 1].sum())
         order = sorted(prompts, key=lambda row: self.inputs[row].tobytes())
         self.rank = {row: rank for rank, row in enumerate(order)}
@@ -155,8 +180,10 @@ class _Packer:
     def _extended(self, lane: _Lane, row: int, width: int) -> _Lane | None:
         """The lane with one more row, if it has room for what the row does not share."""
         shared = min(self.common[self.rank[lane.rows[-1]] : self.rank[row]]) if lane.rows else 0
-        length, targets = len(self.inputs[row]), lane.targets + len(self.scored[row])
-        used, written_out = lane.used + length - shared, lane.written_out + length
+        length = len(self.inputs[row])
+        used = lane.used + length - shared
+        written_out = lane.written_out + length
+        targets = lane.targets + len(self.scored[row])
         options = lane.options + self.options[row]
         if max(used, targets) > width or options > self.option_room(width):
             return None
@@ -176,8 +203,9 @@ class _Packer:
         return best
 
     def fill(self, rows: Sequence[int], width: int) -> list[_Lane]:
-        """Rows go in sorted order, which shares most, but a lane's last ones are chosen to fit."""
-        waiting, lanes = collections.deque(sorted(rows, key=self.rank.__getitem__)), []
+        """Puts rows in lanes, in sorted order to share most. A lane's last are chosen to fit."""
+        waiting = collections.deque(sorted(rows, key=self.rank.__getitem__))
+        lanes = []
         while waiting:
             stages = [_Lane()]
             while waiting and (longer := self._extended(stages[-1], waiting[0], width)):
@@ -186,11 +214,13 @@ class _Packer:
             kept = stages[max(len(stages) - 1 - _RECONSIDERED, 1)]
             choice = [*stages[-1].rows[len(kept.rows) :]]
             choice += [waiting.popleft() for _ in range(min(_LOOKAHEAD, len(waiting)))]
-            lanes.append(lane := self._fullest(kept, choice, width))
+            lane = self._fullest(kept, choice, width)
+            lanes.append(lane)
             waiting.extendleft(row for row in reversed(choice) if row not in lane.rows)
         return lanes
 
     def batch(self, pools: Sequence[Sequence[_Lane]], height: int, width: int) -> Batch:
+        """The arrays of one pack, in which each pool of lanes takes `height` of them."""
         shape = len(pools) * height, width
         tokens, positions, targets = np.zeros((3, *shape), np.int32)
         ends = np.tile(np.arange(1, width + 1, dtype=np.int32), (shape[0], 1))
@@ -202,9 +232,12 @@ class _Packer:
                 start = end = 0
                 own_paths = list(lane.paths(self.inputs))
                 for row, path in zip(lane.rows, own_paths, strict=True):
-                    end, scored = max(end, path.max(initial=-1) + 1), self.scored[row]
-                    own = slice(start, start := start + len(scored))
-                    tokens[index, path], ends[index, path] = self.inputs[row], end
+                    scored = self.scored[row]
+                    own = slice(start, start + len(scored))
+                    start = own.stop
+                    end = max(end, path.max(initial=-1) + 1)
+                    tokens[index, path] = self.inputs[row]
+                    ends[index, path] = end
                     positions[index, path] = np.arange(len(path))
                     sources[index, own] = path[len(path) - 1 - scored[-1:] + scored]
                     targets[index, own] = self.responses[row][scored]
@@ -216,11 +249,13 @@ class _Packer:
 
     def _options(self, places: Sequence[Place], lanes: int, width: int) -> Options:
         tokens = np.zeros((lanes, self.option_room(width)), np.int32)
-        owners, filled = tokens - 1, [0] * lanes
+        owners = np.full_like(tokens, -1)
+        filled = [0] * lanes
         for row, lane, _, targets, scored in places:
             masks = self.allowed[row] or ()
             for target, position in enumerate(scored, targets.start):
-                start, filled[lane] = filled[lane], filled[lane] + len(masks[position])
+                start = filled[lane]
+                filled[lane] += len(masks[position])
                 tokens[lane, start : filled[lane]] = masks[position]
                 owners[lane, start : filled[lane]] = target
         return Options(tokens, owners)
@@ -234,7 +269,7 @@ def pack_rows(
     replica_of: Sequence[int] | None = None,
     allowed: Sequence[Allowed | None] | None = None,
 ) -> Iterator[Batch]:
-    """The free rows' packs, then the constrained ones'. A row that is all forced is in none.
+    """Packs the free rows, and then the constrained ones. A row that is all forced is in no pack.
 
     `replica_of` pins rows to replicas.
     """
@@ -250,21 +285,26 @@ def pack_rows(
 
 
 def _packs(packer: _Packer, pools: list[list[int]], replicas: int) -> Iterator[Batch]:
-    """Full packs, then the smallest that holds the rest."""
-    *smaller, (lanes, width) = packer.layout.shapes(max(map(len, packer.inputs.values())))
-    spread = replicas // len(pools)
-    filled, height = [packer.fill(rows, width) for rows in pools], lanes * spread
+    """Full packs, then the smallest that holds the rest. A pool is one replica's rows, or all."""
+    *smaller_shapes, (lanes, width) = packer.layout.shapes(max(map(len, packer.inputs.values())))
+    replicas_per_pool = replicas // len(pools)
+    height = lanes * replicas_per_pool
+    filled = [packer.fill(rows, width) for rows in pools]
     while max(map(len, filled)) > height:
         yield packer.batch([pool[:height] for pool in filled], height, width)
         filled = [pool[height:] for pool in filled]
 
-    pools = [[row for lane in pool for row in lane.rows] for pool in filled]
-    longest = max(len(packer.inputs[row]) for rows in pools for row in rows)
+    remaining = [[row for lane in pool for row in lane.rows] for pool in filled]
+    longest = max(len(packer.inputs[row]) for rows in remaining for row in rows)
     used = max(sum(lane.used for lane in pool) for pool in filled)
-    for lanes, narrower in smaller:
-        if longest <= narrower and used <= lanes * spread * narrower:
-            refilled = filled if narrower == width else [packer.fill(x, narrower) for x in pools]
-            if max(map(len, refilled)) <= lanes * spread:
-                filled, height, width = refilled, lanes * spread, narrower
-                break
+    for lanes, narrower in smaller_shapes:
+        lower = lanes * replicas_per_pool
+        if longest > narrower or used > lower * narrower:
+            continue
+        refilled = filled
+        if narrower != width:
+            refilled = [packer.fill(rows, narrower) for rows in remaining]
+        if max(map(len, refilled)) <= lower:
+            yield packer.batch(refilled, lower, narrower)
+            return
     yield packer.batch(filled, height, width)

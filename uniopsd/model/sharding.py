@@ -13,14 +13,18 @@ from uniopsd.model.architecture import Architecture
 
 FSDP, TENSOR = "fsdp", "tensor"
 
+_WIDENING = "q", "k", "v", "gate", "up", *(f"delta_{letter}" for letter in "qkvzab")
+_NARROWING = "o", "down", "delta_o"
+
 # The mesh axis of a weight's trailing dimensions. A weight that is not listed is replicated.
 WEIGHT_AXES: dict[str, tuple[str | None, ...]] = {
     "embed": (TENSOR, FSDP),
     "head": (TENSOR, FSDP),
     "positions": (None, FSDP),
-    **{f"layers.{name}.kernel": (FSDP, TENSOR) for name in ("q", "k", "v", "gate", "up")},
-    **{f"layers.{name}.bias": (TENSOR,) for name in ("q", "k", "v", "gate", "up")},
-    **{f"layers.{name}.kernel": (TENSOR, FSDP) for name in ("o", "down")},
+    **{f"layers.{name}.kernel": (FSDP, TENSOR) for name in _WIDENING},
+    **{f"layers.{name}.bias": (TENSOR,) for name in _WIDENING},
+    **{f"layers.{name}.kernel": (TENSOR, FSDP) for name in _NARROWING},
+    **{f"layers.delta_{letter}.taps": (TENSOR,) for letter in "qkv"},
 }
 
 # Activations are [lane, token, feature]; lanes are divided among the replicas on `fsdp`.
@@ -53,10 +57,13 @@ def one_device(mesh: Mesh) -> Mesh:
 
 def check_tensor_axis(architecture: Architecture, mesh: Mesh) -> None:
     tensor = mesh.shape[TENSOR]
-    if architecture.kv_heads % tensor or architecture.mlp_width % tensor:
+    if architecture.largest_tensor_axis % tensor:
+        heads = f"{architecture.kv_heads} KV heads"
+        if architecture.delta_net:
+            heads += f", its {architecture.delta_net.key_heads} key heads in delta-net layers"
         raise UserError(
-            f"mesh.tensor={tensor} must divide the model's {architecture.kv_heads} KV heads and "
-            f"its MLP width of {architecture.mlp_width}. Lower it, and raise mesh.fsdp instead."
+            f"mesh.tensor={tensor} must divide the model's {heads} and its MLP width of "
+            f"{architecture.mlp_width}. Lower it, and raise mesh.fsdp instead."
         )
 
 
@@ -66,10 +73,13 @@ def weight_sharding(
     """Where a weight lives. `gathered` is the layout for decoding: whole on every replica."""
     axes = WEIGHT_AXES.get(name, ())
     axes = (None,) * (len(shape) - len(axes)) + axes
-    kept = [
-        axis if axis and size % mesh.shape[axis] == 0 and not (gathered and axis == FSDP) else None
-        for axis, size in zip(axes, shape, strict=True)
-    ]
+
+    def is_split(axis: str | None, size: int) -> bool:
+        if axis is None or (gathered and axis == FSDP):
+            return False
+        return size % mesh.shape[axis] == 0
+
+    kept = [axis if is_split(axis, size) else None for axis, size in zip(axes, shape, strict=True)]
     return NamedSharding(mesh, PartitionSpec(*kept))
 
 

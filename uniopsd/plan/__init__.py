@@ -16,11 +16,19 @@ from uniopsd.plan.hardware import child_environment, parse_hardware
 
 
 def plan(config: Config, hardware: str, lengths: Sequence[int] = ()) -> dict[str, Any]:
-    """The account of `config` on `NAME:COUNT`. `lengths` are turns, prompt and response tokens."""
-    request = {"config": flatten(config), "hardware": hardware, "lengths": lengths}
+    """The memory and time that an update of `config` would take on `hardware`, as `NAME:COUNT`.
+
+    `lengths` are the mean turns of an episode, and the mean tokens of a prompt and of a response.
+    """
+    request = {
+        "config": flatten(config),
+        "hardware": hardware,
+        "lengths": lengths,
+        "log_level": logging.getLogger(__name__).getEffectiveLevel(),
+    }
     child = subprocess.run(
         [sys.executable, "-m", __name__],
-        input=json.dumps(request | {"log_level": logging.getLogger(__name__).getEffectiveLevel()}),
+        input=json.dumps(request),
         stdout=subprocess.PIPE,
         env=child_environment(parse_hardware(hardware)),
         text=True,

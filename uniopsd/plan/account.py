@@ -6,11 +6,14 @@ import logging
 from collections.abc import Iterator
 from typing import Any
 
+from jax.sharding import Mesh
+
 from uniopsd.cluster.devices import keep_float32_true
-from uniopsd.cluster.placement import model_spec
+from uniopsd.cluster.placement import frozen_spec, model_spec
 from uniopsd.config import Config, freeze
-from uniopsd.learn.methods import find_method
-from uniopsd.model.architecture import Architecture, read_architecture
+from uniopsd.methods import method_of
+from uniopsd.model.architecture import Architecture
+from uniopsd.model.families import read_architecture
 from uniopsd.model.hub.description import read_model_config
 from uniopsd.model.sharding import TENSOR, make_mesh
 from uniopsd.model.spec import ModelSpec
@@ -19,13 +22,21 @@ from uniopsd.plan.costs import Costs
 from uniopsd.plan.hardware import Hardware
 from uniopsd.plan.programs import Program, Shapes, programs
 from uniopsd.plan.roofline import Lengths, Roofline
-from uniopsd.rollout.chat import Limits, token_limits
 from uniopsd.store.models import StartingModel
+from uniopsd.text.chat import Limits, token_limits
+from uniopsd.training.second_model import teacher_architecture
 
 logger = logging.getLogger(__name__)
 
 _LORA_RANK = 16
 _MOST_DOUBLINGS = 3  # of the devices, in search of a count that fits
+
+
+def _compilable(spec: ModelSpec) -> ModelSpec:
+    """cuDNN cannot be compiled without a device, so XLA's attention stands in for it."""
+    if (spec.platform, spec.attention) == ("gpu", "cudnn"):
+        return dataclasses.replace(spec, attention="xla")
+    return spec
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,24 +47,30 @@ class Setup:
     hardware: Hardware
     architecture: Architecture
     limits: Limits
+    teacher: Architecture | None = None  # a second model's
 
     @functools.cached_property
     def usable(self) -> int:
         return compiler.usable_bytes(self.hardware)
 
     @functools.cached_property
+    def mesh(self) -> Mesh:
+        axes = self.config.mesh
+        return make_mesh(axes.fsdp, axes.tensor, compiler.devices(self.hardware))
+
+    @functools.cached_property
+    def teacher_spec(self) -> ModelSpec | None:
+        return frozen_spec(self.config, self.teacher, self.mesh) if self.teacher else None
+
+    @functools.cached_property
     def spec(self) -> ModelSpec:
-        config = self.config
-        mesh = make_mesh(config.mesh.fsdp, config.mesh.tensor, compiler.devices(self.hardware))
-        return model_spec(config, self.architecture, mesh, self.usable)
+        return model_spec(self.config, self.architecture, self.mesh, self.usable, self.teacher_spec)
 
     @functools.cached_property
     def shapes(self) -> Shapes:
-        """cuDNN cannot be compiled without a device, so XLA's attention stands in for it."""
-        spec = self.spec
-        if (spec.platform, spec.attention) == ("gpu", "cudnn"):
-            spec = dataclasses.replace(spec, attention="xla")
-        return Shapes(self.config, find_method(self.config.method), spec, self.limits)
+        config = self.config
+        teacher = _compilable(self.teacher_spec) if self.teacher_spec else None
+        return Shapes(config, method_of(config), _compilable(self.spec), self.limits, teacher)
 
     @functools.cached_property
     def programs(self) -> dict[str, Program]:
@@ -76,7 +93,9 @@ class Setup:
 def set_up(config: Config, hardware: Hardware) -> Setup:
     keep_float32_true(config, hardware.chip.platform)
     architecture = read_architecture(read_model_config(StartingModel.of(config.model).name))
-    return Setup(config, hardware, architecture, token_limits(config, architecture.positions))
+    limits = token_limits(config, architecture.positions)
+    teacher = teacher_architecture(config) if config.teacher.is_second_model else None
+    return Setup(config, hardware, architecture, limits, teacher)
 
 
 def _overflowing(setup: Setup) -> str | None:
@@ -88,16 +107,25 @@ def _overflowing(setup: Setup) -> str | None:
     return next((name for name in names if setup.step(name)["peak_bytes"] > setup.usable), None)
 
 
+def _cache_bytes(resident_bytes: dict[str, int]) -> int:
+    """What the sampler keeps for its slots."""
+    return resident_bytes.get("KV cache", 0) + resident_bytes.get("recurrent state", 0)
+
+
 def _saving(setup: Setup, name: str) -> dict[str, Any]:
     """The next settings that shrink a step and change no result, if there are any."""
-    shapes, program = setup.shapes, setup.programs[name]
-    cache, spare = program.resident_bytes.get("KV cache", 0), setup.usable - setup.resident(name)
-    if shapes.slots > 1 and cache and spare + cache > 0:
-        return {"rollout.slots": shapes.slots // 2}
+    shapes = setup.shapes
+    program = setup.programs[name]
+    cache = _cache_bytes(program.resident_bytes)
+    spare = setup.usable - setup.resident(name)
+    if shapes.sampler.slots > 1 and cache and spare + cache > 0:
+        return {"rollout.slots": shapes.sampler.slots // 2}
     if program.phase == "rollout":
-        model, tensor = setup.architecture, 2 * shapes.spec.mesh.shape[TENSOR]
-        sizes = model.kv_heads, model.mlp_width, setup.hardware.count
-        return {} if any(x % tensor for x in sizes) else {"mesh.tensor": tensor, "mesh.fsdp": 0}
+        tensor = 2 * shapes.spec.mesh.shape[TENSOR]
+        models = filter(None, (setup.architecture, setup.teacher))
+        sizes = *(model.largest_tensor_axis for model in models), setup.hardware.count
+        divides = all(size % tensor == 0 for size in sizes)
+        return {"mesh.tensor": tensor, "mesh.fsdp": 0} if divides else {}
     if spare < 0 or name in ("credit", "adamw"):
         return {}
     if name == "gradient" and not shapes.spec.remat:
@@ -109,10 +137,13 @@ def _saving(setup: Setup, name: str) -> dict[str, Any]:
 
 def _fitted(setup: Setup, settings: dict[str, Any]) -> Iterator[dict[str, Any]]:
     """`settings` with as many savings as it takes to fit, if they suffice."""
-    while name := _overflowing(candidate := setup.with_settings(settings)):
-        if not (saving := _saving(candidate, name)):
+    candidate = setup.with_settings(settings)
+    while name := _overflowing(candidate):
+        saving = _saving(candidate, name)
+        if not saving:
             return
         settings = settings | saving
+        candidate = setup.with_settings(settings)
     peak = max(candidate.step(name)["peak_bytes"] for name in candidate.programs)
     yield {"hardware": str(setup.hardware), "settings": settings, "peak_bytes": peak}
 
@@ -124,8 +155,9 @@ def remedies(setup: Setup) -> list[dict[str, Any]]:
         return found
     if not setup.config.model.lora_rank:
         found += _fitted(setup, {"model.lora_rank": _LORA_RANK})
-    # More devices on a CPU bring no more memory.
-    for doublings in range(1, 1 + _MOST_DOUBLINGS * (setup.hardware.chip.platform != "cpu")):
+    if setup.hardware.chip.platform == "cpu":  # More devices there bring no more memory.
+        return found
+    for doublings in range(1, 1 + _MOST_DOUBLINGS):
         hardware = dataclasses.replace(setup.hardware, count=setup.hardware.count << doublings)
         whole_mesh = {"mesh.fsdp": 0} if setup.config.mesh.fsdp else {}
         if larger := list(_fitted(dataclasses.replace(setup, hardware=hardware), whole_mesh)):
@@ -138,26 +170,36 @@ def _estimate(setup: Setup, steps: dict[str, Any], lengths: Lengths | None) -> A
         return None
     lengths = lengths or Lengths(setup.config.env.max_turns, *setup.limits[:2])
     costs = {name: Costs(**step["costs"]) for name, step in steps.items()}
-    seconds = Roofline(setup.shapes, setup.hardware.chip, lengths, costs).seconds()
-    return {"update_seconds": sum(seconds.values()), "seconds": seconds, **lengths._asdict()}
+    roofline = Roofline(setup.shapes, setup.hardware.chip, lengths, costs)
+    seconds = roofline.seconds()
+    return {
+        "update_seconds": sum(seconds.values()),
+        "seconds": seconds,
+        **lengths._asdict(),
+        **roofline.rollout_counts()._asdict(),
+    }
 
 
 def _decode_step(setup: Setup, step: dict[str, Any]) -> dict[str, float] | None:
-    """What one token of a burst costs, with the cache at its largest."""
+    """What one step of a burst costs, with the cache at its largest."""
     if not (costs := step.get("costs")):
         return None
-    burst, on_gpu = setup.shapes.burst, setup.hardware.chip.platform == "gpu"
+    sampler = setup.shapes.sampler
+    burst = sampler.burst
+    on_gpu = setup.hardware.chip.platform == "gpu"
     return {
+        **sampler.step(sampler.slots, prompts_wait=False)._asdict(),
         "host_round_trips": costs["data_loops"] * on_gpu / burst,
         "bytes_moved": costs["bytes_moved"] // burst,
         "weight_bytes": step["resident_bytes"]["snapshot"],
-        "cache_bytes": step["resident_bytes"]["KV cache"],
+        "cache_bytes": _cache_bytes(step["resident_bytes"]),
     }
 
 
 def account(setup: Setup, lengths: Lengths | None = None) -> dict[str, Any]:
     """All that `plan` tells. Bytes are those of one device."""
-    spec, steps = setup.spec, {name: setup.step(name) for name in setup.programs}
+    spec = setup.spec
+    steps = {name: setup.step(name) for name in setup.programs}
     phases: dict[str, int] = {}
     for step in steps.values():
         phases[step["phase"]] = max(step["peak_bytes"], phases.get(step["phase"], 0))
@@ -168,6 +210,7 @@ def account(setup: Setup, lengths: Lengths | None = None) -> dict[str, Any]:
         "usable_bytes": setup.usable,
         "hardware": str(setup.hardware),
         "model": setup.config.model.name,
+        "teacher": setup.config.teacher.model if setup.teacher else None,
         "mesh": dict(spec.mesh.shape),
         "settled": {"dtype": spec.dtype, "attention": spec.attention, "remat": spec.remat},
         "attention_compiled": setup.shapes.spec.attention,

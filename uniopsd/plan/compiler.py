@@ -21,25 +21,28 @@ logger = logging.getLogger(__name__)
 
 def _gpu_target(chip: Chip) -> str:
     """XLA's `GpuTargetConfigProto`, as text."""
-    name, capability, cores, fpus, clock, shared_memory, l2_cache = chip.gpu
+    gpu = chip.gpu
+    assert gpu is not None
     return f"""
-        platform_name: "CUDA" device_description_str: "NVIDIA {name}"
+        platform_name: "CUDA" device_description_str: "NVIDIA {gpu.name}"
         gpu_device_info {{
-            cuda_compute_capability {{ major: {capability} }}
-            core_count: {cores} fpus_per_core: {fpus} clock_rate_ghz: {clock}
+            cuda_compute_capability {{ major: {gpu.compute_capability} }}
+            core_count: {gpu.cores} fpus_per_core: {gpu.fpus_per_core}
+            clock_rate_ghz: {gpu.gigahertz}
             threads_per_block_limit: 1024 threads_per_warp: 32 threads_per_core_limit: 2048
-            shared_memory_per_block: 49152 shared_memory_per_core: {shared_memory}
-            shared_memory_per_block_optin: {shared_memory - 1024}
+            shared_memory_per_block: 49152 shared_memory_per_core: {gpu.shared_memory}
+            shared_memory_per_block_optin: {gpu.shared_memory - 1024}
             block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535
             registers_per_core_limit: 65536 registers_per_block_limit: 65536
             device_memory_size: {chip.memory} memory_bandwidth: {chip.bandwidth:.0f}
-            l2_cache_size: {l2_cache}
+            l2_cache_size: {gpu.l2_cache}
         }}"""
 
 
 def devices(hardware: Hardware) -> list[Any]:
     """Devices to compile for. Only a process with `child_environment` may ask for accelerators."""
-    chip, count = hardware.chip, hardware.count
+    chip = hardware.chip
+    count = hardware.count
     if chip.platform == "cpu":
         return jax.devices("cpu")[:count]
     if chip.platform == "tpu":
@@ -57,21 +60,29 @@ def usable_bytes(hardware: Hardware) -> int:
     return int(chip.memory * (gpu_share(os.environ) if chip.platform == "gpu" else 1))
 
 
-def _compile(lowered: Any, arguments: int, hardware: Hardware) -> dict[str, Any]:
+def _bytes_that_did_not_fit(error: Exception) -> int | None:
+    """The TPU's compiler refuses a program that cannot fit, and tells how much it would need."""
+    match = re.search(r"RESOURCE_EXHAUSTED.*?(?i:hbm)\D*?(\d[\d.]*)([GT])", str(error))
+    if not match:
+        return None
+    return int(float(match[1]) * {"G": 2**30, "T": 2**40}[match[2]])
+
+
+def _compile(
+    lowered: jax.stages.Lowered, argument_bytes: int, hardware: Hardware
+) -> dict[str, Any]:
     try:
         compiled = lowered.compile()
     except jax.errors.JaxRuntimeError as error:
-        # The TPU's compiler refuses what cannot fit, and tells by how much.
-        if not (
-            used := re.search(r"RESOURCE_EXHAUSTED.*?(?i:hbm)\D*?(\d[\d.]*)([GT])", str(error))
-        ):
+        needed = _bytes_that_did_not_fit(error)
+        if needed is None:
             raise
-        working = int(float(used[1]) * {"G": 2**30, "T": 2**40}[used[2]]) - arguments
         unknown = dict.fromkeys(("donated_bytes", "collectives", "costs"))
-        return {"working_bytes": max(working, 0), **unknown}
-    sizes, module = compiled.memory_analysis(), Module(compiled.as_text())
+        return {"working_bytes": max(needed - argument_bytes, 0), **unknown}
+    sizes: Any = compiled.memory_analysis()
+    module = Module(compiled.as_text() or "")
     results = sizes.output_size_in_bytes - sizes.alias_size_in_bytes
-    padding = max(sizes.argument_size_in_bytes - arguments, 0)
+    padding = max(sizes.argument_size_in_bytes - argument_bytes, 0)
     code = sizes.generated_code_size_in_bytes
     return {
         "working_bytes": sizes.temp_size_in_bytes + results + padding + code,
@@ -82,7 +93,7 @@ def _compile(lowered: Any, arguments: int, hardware: Hardware) -> dict[str, Any]
 
 
 def analyse(program: Program, hardware: Hardware) -> dict[str, Any]:
-    """The bytes that a device needs beside the resident ones, those reused, and other costs.
+    """Compiles a program, and reads its working memory, donated bytes, collectives and costs.
 
     Results are kept under a hash of the program's text, so only what has changed compiles again.
     """

@@ -36,11 +36,14 @@ def _exchange(module: Module, instruction: Instruction) -> Instruction | None:
         return None
     if "calls=%async_collective_fusion" in instruction.attributes:
         return None
-    found = (x for x in module.within(instruction) if x.kind.removesuffix("-start") in _EXCHANGES)
-    return next(found, None)
+    for inner in module.within(instruction):
+        if inner.kind.removesuffix("-start") in _EXCHANGES:
+            return inner
+    return None
 
 
 def _blocks(instruction: Instruction) -> bool:
+    """Whether the device waits for the exchange that begins here."""
     starts = instruction.kind.endswith("-start") or "collective-start" in instruction.name
     return not starts or '"is_sync":true' in instruction.attributes
 
@@ -50,23 +53,26 @@ def _read(module: Module, user: Instruction, index: int) -> tuple[int, bool]:
     whole = user.operands[index].bytes
     if index == 0 and user.kind in _PARTIAL + _IN_PLACE:
         return (user.bytes, False) if user.kind in _PARTIAL else (0, True)
-    inner = [x for x in module.called(user) if x.kind == "parameter" and x.inside == str(index)]
-    if not inner:
+    parameters = [inner for inner in module.called(user) if inner.kind == "parameter"]
+    views = [parameter for parameter in parameters if parameter.inside == str(index)]
+    if not views:
         return whole, False
     reads = []
-    for value in inner:
-        inner += [x for x in value.users if x.kind in _VIEWS and x.users]
-        others = (x for x in value.users if x not in inner)
-        reads += [_read(module, x, x.operands.index(value)) for x in others]
-    return min(sum(x for x, _ in reads), whole), any(x for _, x in reads)
+    for view in views:  # The list grows with the views of each view.
+        views += [inner for inner in view.users if inner.kind in _VIEWS and inner.users]
+        readers = [inner for inner in view.users if inner not in views]
+        reads += [_read(module, reader, reader.operands.index(view)) for reader in readers]
+    return min(sum(count for count, _ in reads), whole), any(in_place for _, in_place in reads)
 
 
 def _traffic(module: Module, instruction: Instruction) -> int:
-    kind, target = instruction.kind, instruction.find(r'custom_call_target="(\w+)')
+    """The bytes that an instruction moves to and from the device's memory."""
+    kind = instruction.kind
+    target = instruction.find(r'custom_call_target="(\w+)')
     if kind in _FREE or kind.endswith("-done") or target in ("AllocateBuffer", "ConcatBitcast"):
         return 0
     if kind in ("copy-start", "slice-start"):  # between a TPU's two memories
-        return min(x.bytes for x in instruction.results[:2])
+        return min(result.bytes for result in instruction.results[:2])
     total = instruction.bytes_in_memory
     for index, operand in enumerate(instruction.operands):
         if operand.bytes_in_memory:
@@ -86,7 +92,8 @@ def _flops(product: Instruction) -> float:
 
 
 def _sent(exchange: Instruction, within: Instruction) -> int:
-    given = sum(x.bytes for x in exchange.operands)
+    """The bytes that an exchange sends over the links."""
+    given = sum(operand.bytes for operand in exchange.operands)
     if exchange.kind.startswith("all-gather"):
         return exchange.bytes - given * exchange.kind.endswith("-start")
     both_ways = exchange.kind.startswith("all-reduce") and not within.find("(%all-reduce-scatter)")
@@ -95,16 +102,16 @@ def _sent(exchange: Instruction, within: Instruction) -> int:
 
 def _schedule(module: Module, instructions: list[Instruction], hardware: Hardware) -> Costs:
     """Follows the clock of a device that computes while its links carry one exchange at a time."""
-    chip, costs, clock, links_free = hardware.chip, Costs(), 0.0, 0.0
+    chip = hardware.chip
+    costs = Costs()
+    clock = links_free = 0.0
     arrivals: dict[str, float] = {}
     for step in instructions:
         start = step.operands[0].name if step.kind.endswith("-done") else step.name
         awaited = arrivals.pop(start.replace("collective-done", "collective-start"), 0.0)
         if step.kind == "while":
-            inner, rounds = (
-                _schedule(module, module.called(step, "body"), hardware),
-                module.rounds(step),
-            )
+            inner = _schedule(module, module.called(step, "body"), hardware)
+            rounds = module.rounds(step)
             costs.add(inner, rounds or 1)
             costs.data_loops += rounds is None
             clock += (rounds or 1) * inner.flops / chip.flops
@@ -116,7 +123,8 @@ def _schedule(module: Module, instructions: list[Instruction], hardware: Hardwar
             links_free = arrivals[step.name] = max(links_free, clock) + seconds
             awaited = arrivals.pop(step.name) if _blocks(step) else 0.0
         elif not awaited:
-            moved, flops = _traffic(module, step), sum(map(_flops, module.within(step)))
+            moved = _traffic(module, step)
+            flops = sum(map(_flops, module.within(step)))
             costs.add(Costs(moved, flops), 1)
             clock += max(moved / chip.bandwidth, flops / chip.flops)
         costs.exposed_seconds += max(awaited - clock, 0)
@@ -133,11 +141,14 @@ def collectives(module: Module) -> dict[str, dict[str, Any]]:
     found: dict[str, dict[str, Any]] = {}
     bodies = [module.entry]
     for step in (step for body in bodies for step in body):
-        bodies += [module.called(step, "body")] * (step.kind == "while")
+        if step.kind == "while":
+            bodies.append(module.called(step, "body"))
         if exchange := _exchange(module, step):
             empty = {"count": 0, "synchronous": 0, "largest_bytes": 0}
             entry = found.setdefault(exchange.kind.removesuffix("-start"), empty)
-            arrays = (x.bytes for item in (exchange, *exchange.operands) for x in item.results)
+            arrays = (
+                array.bytes for item in (exchange, *exchange.operands) for array in item.results
+            )
             entry["count"] += 1
             entry["synchronous"] += _blocks(step)
             entry["largest_bytes"] = max(entry["largest_bytes"], *arrays)

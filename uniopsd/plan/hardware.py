@@ -8,7 +8,7 @@ import os
 import re
 import sys
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 from uniopsd.cluster.variables import advised
 from uniopsd.errors import UserError
@@ -16,6 +16,18 @@ from uniopsd.errors import UserError
 PLUGINS = Path(sys.prefix) / "plan-plugins"
 _MOST_DEVICES = 1024
 _FLAT_TPUS = {"v5e": "v5litepod", "v6e": "v6e"}  # with slices of two dimensions, and their names
+
+
+class Gpu(NamedTuple):
+    """What XLA must be told of a GPU, to compile for it without having one."""
+
+    name: str
+    compute_capability: int
+    cores: int
+    fpus_per_core: int
+    gigahertz: float
+    shared_memory: int  # bytes in each core
+    l2_cache: int  # bytes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,16 +39,18 @@ class Chip:
     flops: float = 0  # dense bfloat16
     bandwidth: float = 0
     link: float = 0  # bytes that one device can send to the others
-    gpu: tuple[Any, ...] = ()  # name, compute capability, cores, FPUs, GHz, shared memory, L2
+    gpu: Gpu | None = None
 
 
-_A100 = 8, 108, 64, 1.41, 167936, 41943040
-_H100 = 9, 132, 128, 1.98, 233472, 52428800
+_A100 = Gpu("A100-SXM4-80GB", 8, 108, 64, 1.41, 167936, 41943040)
+_A100_40GB = _A100._replace(name="A100-SXM4-40GB")
+_H100 = Gpu("H100 80GB HBM3", 9, 132, 128, 1.98, 233472, 52428800)
+_H200 = _H100._replace(name="H200")
 CHIPS = {
-    "a100-80gb": Chip("gpu", 85100068864, 312e12, 2039e9, 300e9, ("A100-SXM4-80GB", *_A100)),
-    "a100-40gb": Chip("gpu", 42331013120, 312e12, 1555e9, 300e9, ("A100-SXM4-40GB", *_A100)),
-    "h100": Chip("gpu", 84978434048, 989e12, 3352e9, 450e9, ("H100 80GB HBM3", *_H100)),
-    "h200": Chip("gpu", 150109880320, 989e12, 4800e9, 450e9, ("H200", *_H100)),
+    "a100-80gb": Chip("gpu", 85100068864, 312e12, 2039e9, 300e9, _A100),
+    "a100-40gb": Chip("gpu", 42331013120, 312e12, 1555e9, 300e9, _A100_40GB),
+    "h100": Chip("gpu", 84978434048, 989e12, 3352e9, 450e9, _H100),
+    "h200": Chip("gpu", 150109880320, 989e12, 4800e9, 450e9, _H200),
     "v4": Chip("tpu", int(30.75 * 2**30), 275e12, 1200e9, 300e9),
     "v5e": Chip("tpu", int(15.75 * 2**30), 197e12, 819e9, 200e9),
     "v5p": Chip("tpu", 95 * 2**30, 459e12, 2765e9, 600e9),
@@ -45,17 +59,20 @@ CHIPS = {
 }
 
 
+# Our name for each `device_kind` of JAX.
 _KINDS = {"TPU v4": "v4", "TPU v5 lite": "v5e", "TPU v5": "v5p", "TPU v6 lite": "v6e"}
-_KINDS |= {f"NVIDIA {chip.gpu[0]}": name for name, chip in CHIPS.items() if chip.gpu}
+_KINDS |= {f"NVIDIA {chip.gpu.name}": name for name, chip in CHIPS.items() if chip.gpu}
 
 
 def chip_called(device_kind: str) -> Chip:
-    """The chip that JAX calls so. An unknown one has no rates."""
+    """The chip with this `device_kind`. An unknown one has no rates."""
     return CHIPS[_KINDS.get(device_kind, "cpu")]
 
 
 @dataclasses.dataclass(frozen=True)
 class Hardware:
+    """A number of equal chips."""
+
     name: str
     count: int
 
@@ -70,15 +87,17 @@ class Hardware:
 def parse_hardware(text: str) -> Hardware:
     """Reads `NAME[:COUNT]`."""
     match = re.fullmatch(r"([^:]+)(?::([0-9]{1,9}))?", text.strip().lower())
-    if not match or match[1] not in CHIPS or not 1 <= int(match[2] or 1) <= _MOST_DEVICES:
+    name, count = (match[1], int(match[2] or 1)) if match else ("", 0)
+    if name not in CHIPS or not 1 <= count <= _MOST_DEVICES:
         raise UserError(
             f"Unknown hardware '{text}'. Write NAME:COUNT, such as a100-80gb:8, with a count from "
             f"1 to {_MOST_DEVICES} and one of these names: {', '.join(CHIPS)}."
         )
-    return Hardware(match[1], int(match[2] or 1))
+    return Hardware(name, count)
 
 
 def install_command() -> str:
+    """The command that installs the GPU's and the TPU's compilers for this JAX, off the path."""
     version = importlib.metadata.version("jax")
     needs = " ".join(importlib.metadata.requires("jax") or ())
     libtpu = re.findall(r"libtpu==[\d.*]+", needs)[0]  # the releases that belong to this JAX
@@ -109,7 +128,8 @@ def tpu_slice(hardware: Hardware) -> list[int]:
     """The smallest slice with so many chips: 2x2x1, 2x2x2, 2x2x4 and so on, or 2x2, 2x4, 4x4."""
     sides = [2, 2] if hardware.name in _FLAT_TPUS else [2, 2, 1]
     while math.prod(sides) < hardware.count:
-        sides[-1 - sides[::-1].index(min(sides))] *= 2
+        last_shortest = max(axis for axis, side in enumerate(sides) if side == min(sides))
+        sides[last_shortest] *= 2
     return sides
 
 
@@ -123,7 +143,8 @@ def _tpu_type(hardware: Hardware) -> str:
 
 def child_environment(hardware: Hardware) -> dict[str, str]:
     """The variables of a process that compiles for `hardware` and touches no accelerator."""
-    platform, path = hardware.chip.platform, plugin_path(hardware.chip.platform)
+    platform = hardware.chip.platform
+    path = plugin_path(platform)
     variables = os.environ | advised(platform, os.environ)
     if platform == "gpu":  # Tuning would run kernels.
         variables["XLA_FLAGS"] += " --xla_gpu_autotune_level=0"

@@ -7,22 +7,31 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import NamedSharding
+from jax.sharding import NamedSharding, PartitionSpec
 
 from uniopsd.config import Config
 from uniopsd.credit import assign_credit, initial_controller, make_rows
 from uniopsd.learn import optimiser, teachers
+from uniopsd.learn.advantages import credit_shape, most_rows, numbers_in
 from uniopsd.learn.losses import PolicyLoss, Targets, Weighted
-from uniopsd.learn.methods import Method
 from uniopsd.learn.minibatches import optional_targets
-from uniopsd.learn.scores import score_pack
+from uniopsd.learn.scores import score_pack, top_of_pack
+from uniopsd.methods import Method
+from uniopsd.model.cache_contract import KVCache
 from uniopsd.model.kv_cache import PACKED, abstract_cache, recall, store_prompts
 from uniopsd.model.packing import Pack, batch_layout
+from uniopsd.model.recurrent_state import abstract_state
 from uniopsd.model.sharding import LANES, weight_sharding
 from uniopsd.model.spec import ModelSpec
-from uniopsd.rollout import decoding
-from uniopsd.rollout.chat import Limits
-from uniopsd.rollout.sampler import slots_for
+from uniopsd.records import TopTokens
+from uniopsd.sampling.bundle import bundled
+from uniopsd.sampling.burst import empty_burst, empty_sequences
+from uniopsd.sampling.decode import Caches, DecodeSettings, decode
+from uniopsd.sampling.drafts import CORPUS_TOKENS
+from uniopsd.sampling.prefill import Prefilled, prefill
+from uniopsd.sampling.shapes import SamplerShapes, StepShape, slots_for
+from uniopsd.sampling.snapshot import take_snapshot, with_tensor_axis
+from uniopsd.text.chat import Limits
 
 _FLOAT, _INT = np.float32(1), np.int32(1)
 _END_TOKENS = (0, 1)  # Their ids change no buffer, so no tokenizer is needed.
@@ -53,31 +62,40 @@ class Shapes:
     method: Method
     spec: ModelSpec
     limits: Limits
+    teacher: ModelSpec | None = None  # a second model's
 
     @property
     def taught(self) -> bool:
-        return self.method.teacher is not teachers.untaught
+        return bool(self.teacher) or self.method.context_in(self.config) is not teachers.untaught
+
+    @property
+    def longest_context(self) -> int:
+        without = self.method.context_in(self.config) in (teachers.untaught, teachers.no_context)
+        return 0 if without else self.limits.prefix
+
+    @property
+    def top_k(self) -> int:
+        return min(self.method.top_k(self.config), self.spec.real_tokens)
 
     @property
     def pack_tokens(self) -> int:
-        return self.config.batch.tokens or self.spec.tuning.tokens
+        return self.config.batch.tokens or self.spec.backend.tokens
 
-    @property
-    def burst(self) -> int:
-        return self.config.rollout.burst or self.spec.tuning.burst
+    @functools.cached_property
+    def sampler(self) -> SamplerShapes:
+        """For a rollout or an evaluation, whichever plays more episodes at once."""
+        config = self.config
+        spec = with_tensor_axis(self.spec.for_sampling, config.mesh.sampler_tensor)
+        episodes = config.rollout.tasks * config.rollout.group_size
+        if config.eval.every:
+            episodes = max(episodes, config.eval.episodes or config.rollout.slots * spec.replicas)
+        slots = slots_for(config.rollout.slots, episodes, spec.replicas)
+        return SamplerShapes(config, spec, self.limits, slots)
 
-    @property
-    def slots(self) -> int:
-        """Per replica, in a rollout or an evaluation, whichever plays more episodes at once."""
-        rollout, evaluation = self.config.rollout, self.config.eval
-        evaluated = evaluation.episodes or rollout.slots * self.spec.replicas
-        requests = max(rollout.tasks * rollout.group_size, evaluated * bool(evaluation.every))
-        return slots_for(rollout.slots, requests, self.spec.replicas)
-
-    def cache(self, tokens: int = 0) -> Any:
-        """For rows of so many tokens, or else for the longest."""
-        most = self.limits.prompt + self.limits.response
-        return abstract_cache(self.spec, self.slots, min(tokens or most, most), most)
+    def cache(self, blocks: int = 0) -> KVCache:
+        """With so many blocks per replica, or else at its largest."""
+        sampler = self.sampler
+        return abstract_cache(sampler.spec, blocks or sampler.pool_sizes[-1], sampler.block_size)
 
     def lanes(self, *shape: int, dtype: Any = np.int32) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(shape, dtype, sharding=NamedSharding(self.spec.mesh, LANES))
@@ -94,12 +112,16 @@ class Shapes:
     @functools.cached_property
     def state(self) -> dict[str, Any]:
         """What lives from one update to the next."""
-        spec, trained = self.spec, self.spec.abstract_trained()
+        spec = self.spec
+        trained = spec.abstract_trained()
+        renew = self.method.renew_teacher(self.config)
+        kept = spec.abstract_trained(spec.dtype) if renew is teachers.stale_copy else trained
         return {
             "weights": trained,
             "moments": (trained, trained),
             "reference": spec.abstract_base(spec.dtype),
-            "stale teacher": spec.abstract_trained(spec.dtype) if self.method.stale_teacher else {},
+            "stale teacher": kept if renew else {},
+            "teacher": self.teacher.abstract_base(self.teacher.dtype) if self.teacher else {},
         }
 
     @property
@@ -117,66 +139,124 @@ class Shapes:
 
     @property
     def snapshot(self) -> dict[str, Any]:
-        def placed(name: str, x: Any) -> Any:
-            sharding = weight_sharding(name, x.shape, self.spec.mesh, gathered=True)
-            return jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding)
+        def placed(name: str, like: Any) -> Any:
+            sharding = weight_sharding(name, like.shape, self.sampler.spec.mesh, gathered=True)
+            return jax.ShapeDtypeStruct(like.shape, like.dtype, sharding=sharding)
 
-        snapshot = decoding.take_snapshot.eval_shape(self.spec.for_sampling, self.policy)
-        return {k: jax.tree.map(functools.partial(placed, k), x) for k, x in snapshot.items()}
+        snapshot = take_snapshot.eval_shape(self.spec.for_sampling, self.policy)
+        return {
+            name: jax.tree.map(functools.partial(placed, name), parts)
+            for name, parts in snapshot.items()
+        }
+
+
+def _placed(arrays: Any, spec: ModelSpec, placement: PartitionSpec = LANES) -> Any:
+    """Abstract arrays like these, on the spec's mesh."""
+    sharding = NamedSharding(spec.mesh, placement)
+    return jax.tree.map(
+        lambda like: jax.ShapeDtypeStruct(like.shape, like.dtype, sharding=sharding), arrays
+    )
+
+
+def _prefilling(shapes: Shapes, resident: dict[str, Any]) -> dict[str, Program]:
+    sampler = shapes.sampler
+    spec, cache = sampler.spec, resident["KV cache"]
+
+    def per_replica(*shape: int) -> jax.ShapeDtypeStruct:
+        return _placed(jax.ShapeDtypeStruct((spec.replicas, *shape), np.int32), spec)
+
+    pack = _placed(dataclasses.replace(shapes, spec=spec).pack(shapes.limits.prompt), spec)
+    per_token = per_replica(pack.tokens.size // spec.replicas)
+    packed = _placed(recall.eval_shape(spec, cache, per_token, per_token), spec, PACKED)
+    blocks = per_replica(sampler.pool_sizes[-1])
+    sources = per_replica(sampler.pool_sizes[-1], sampler.block_size)
+    resident = resident | {"prompts": packed}
+    filled = Prefilled(packed, resident["recurrent state"])
+    computed = spec, resident["snapshot"], filled, pack, per_token, per_replica(sampler.slots)
+    return {
+        "prefill": Program("rollout", prefill, computed, resident),
+        "store": Program(
+            "rollout", store_prompts, (spec, cache, packed, blocks, sources), resident
+        ),
+    }
+
+
+def _decoding(shapes: Shapes, step: StepShape, resident: dict[str, Any]) -> Program:
+    sampler = shapes.sampler
+    spec = sampler.spec
+    tables = np.zeros((spec.replicas, sampler.slots, sampler.blocks_per_slot), np.int32)
+    sequences = _placed(empty_sequences(spec.replicas, sampler.slots, sampler.text_length), spec)
+    corpus = np.zeros((spec.replicas, CORPUS_TOKENS if sampler.drafting else 0), np.int32)
+    inputs = _placed((bundled(empty_burst(sampler, step, tables)), corpus), spec)
+    settings = DecodeSettings(step, sampler.burst, _END_TOKENS)
+    caches = Caches(resident["KV cache"], resident["recurrent state"])
+    arguments = spec, settings, resident["snapshot"], caches, sequences, *inputs
+    return Program("rollout", decode, (*arguments, _FLOAT), resident)
 
 
 def _sampling(shapes: Shapes) -> dict[str, Program]:
-    spec, snapshot, cache = shapes.spec.for_sampling, shapes.snapshot, shapes.cache()
-    resident = shapes.state | {"snapshot": snapshot, "KV cache": cache}
-    pack = shapes.pack(shapes.limits.prompt)
-    per_token = shapes.lanes(spec.replicas, pack.tokens.size // spec.replicas)
-    packed = tuple(
-        jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=NamedSharding(spec.mesh, PACKED))
-        for x in recall.eval_shape(spec, cache, per_token, per_token)
-    )
-    admitting = resident | {"prompts": packed}
-    per_slot = functools.partial(shapes.lanes, spec.replicas, shapes.slots)
-    prompts = spec, snapshot, packed, pack, per_token
-    stored = spec, cache, packed, per_slot(), per_slot(cache.capacity)
-    progress = decoding.Progress._make([*[per_slot()] * 5, per_slot(2, dtype=np.uint32)])
-    burst = spec, shapes.burst, _END_TOKENS, (0, 1.0), snapshot, cache, progress, _FLOAT
+    resident = shapes.state | {"snapshot": shapes.snapshot, "KV cache": shapes.cache()}
+    resident["recurrent state"] = abstract_state(shapes.sampler.spec, shapes.sampler.slots)
+    gathering = shapes.spec.for_sampling, shapes.policy
+    usual = shapes.sampler.step(shapes.sampler.slots, prompts_wait=False)
+    with_chunk = shapes.sampler.step(shapes.sampler.slots)
+    steps = {"decode": usual} if usual == with_chunk else {"decode": usual, "chunked": with_chunk}
     return {
-        "snapshot": Program("rollout", decoding.take_snapshot, (spec, shapes.policy), shapes.state),
-        "prefill": Program("rollout", decoding.prefill, prompts, admitting),
-        "store": Program("rollout", store_prompts, stored, admitting),
-        "decode": Program("rollout", decoding.decode, burst, resident),
+        "snapshot": Program("rollout", take_snapshot, gathering, shapes.state),
+        **_prefilling(shapes, resident),
+        **{name: _decoding(shapes, step, resident) for name, step in steps.items()},
     }
 
 
 def _scoring(shapes: Shapes) -> dict[str, Program]:
-    def score(weights: Any, longest_row: int) -> Program:
-        arguments = shapes.spec, weights, shapes.pack(longest_row), _FLOAT
+    def score(spec: ModelSpec, weights: Any, longest_row: int, top_k: int = 0) -> Program:
+        pack = dataclasses.replace(shapes, spec=spec).pack(longest_row)
+        arguments = spec, weights, pack, _FLOAT
+        if top_k:
+            return Program("score", top_of_pack, (*arguments, top_k), shapes.state_after_rollout)
         return Program("score", score_pack, arguments, shapes.state_after_rollout)
 
+    spec = shapes.spec
     row = shapes.limits.prompt + shapes.limits.response
-    programs = {"policy": score(shapes.policy, row + shapes.limits.prefix * shapes.taught)}
+    taught_row = row + shapes.longest_context
+    programs = {"policy": score(spec, shapes.policy, row if shapes.teacher else taught_row)}
+    if shapes.teacher or shapes.top_k:
+        weights = shapes.state["teacher"] or shapes.policy
+        programs["teacher"] = score(shapes.teacher or spec, weights, taught_row, shapes.top_k)
     if shapes.config.loss.kl:
-        programs["reference"] = score(shapes.state["reference"], row)
+        programs["reference"] = score(spec, shapes.state["reference"], row)
     return programs
 
 
 def _credit(shapes: Shapes) -> Program:
-    config = shapes.config
-    most = config.rollout.tasks * config.rollout.group_size * config.env.max_turns
-    most += -most % shapes.spec.replicas
-    more: Any = {x: [{"logprobs": [0], "states": (0, 1)}.get(x, 0)] for x in shapes.method.reads}
-    one = make_rows([0], [0], [0], [0], [[0]], shape=(1, shapes.limits.response), **more)
-    rows = jax.tree.map(lambda x: shapes.lanes(most, *x.shape[1:], dtype=x.dtype), one)
-    arguments = rows, initial_controller(), _INT, shapes.method.advantage, config.credit
+    config, method = shapes.config, shapes.method
+    limit = shapes.limits.response
+    height, width = credit_shape(most_rows(config), limit, config, limit, shapes.spec.replicas)
+    examples: dict[str, Any] = {"logprobs": [0], "states": (0, 1), "spans": (0, 1)}
+    columns: Any = {name: [examples.get(name, 0)] for name in method.columns}
+    one_row = make_rows([0], [0], [0], [0], [[0]], shape=(1, width), **columns)
+    rows = jax.tree.map(
+        lambda like: shapes.lanes(height, *like.shape[1:], dtype=like.dtype), one_row
+    )
+    numbers = numbers_in(method.filled({}))
+    arguments = rows, initial_controller(), _INT, method.advantage, config.credit, numbers
     return Program("credit", assign_credit, arguments, shapes.state_after_rollout)
 
 
 def _learning(shapes: Shapes) -> dict[str, Program]:
-    config, spec, method = shapes.config, shapes.spec, shapes.method
+    config = shapes.config
+    spec = shapes.spec
+    method = shapes.method
     loss = PolicyLoss(config.loss, method.auxiliary, method.policy_weight)
-    trained, pack = shapes.state["weights"], shapes.pack(sum(shapes.limits[:2]))
+    trained = shapes.state["weights"]
+    pack = shapes.pack(shapes.limits.prompt + shapes.limits.response)
     per_target = shapes.lanes(*pack.targets.shape, dtype=np.float32)
-    more: Any = dict.fromkeys(optional_targets(config.loss), per_target)
+    more: Any = dict.fromkeys(optional_targets(config.loss, method.auxiliary), per_target)
+    if method.auxiliary_weights:
+        more["auxiliary_weight"] = per_target
+    if shapes.top_k:
+        per_top = functools.partial(shapes.lanes, *pack.targets.shape, shapes.top_k)
+        more["top"] = TopTokens(per_top(), per_top(dtype=np.float32))
     targets = Weighted(Targets._make([per_target] * len(Targets._fields)), **more)
     gradient = spec, loss, trained, trained, shapes.base, pack, targets, _FLOAT, _FLOAT
     step = spec, config.optim, (trained,) * 3, trained, _FLOAT, _INT, _FLOAT

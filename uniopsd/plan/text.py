@@ -40,7 +40,9 @@ def _costs(account: dict[str, Any]) -> Iterator[str]:
     step = account["decode_step"]
     moved, weights, cache = (_size(step[x]) for x in ("bytes_moved", "weight_bytes", "cache_bytes"))
     yield (
-        f"A decode step moves {moved} for {weights} of weights and {cache} of cache, with "
+        f"A decode step takes {step['tokens']} tokens, with up to {step['drafts']} drafts for each "
+        f"of {step['rows']} sequences.\nIt moves {moved} for "
+        f"{weights} of weights and {cache} of cache, with "
         f"{step['host_round_trips']:g} round trips to the host."
     )
 
@@ -50,7 +52,7 @@ def _estimate(estimate: dict[str, Any]) -> Iterator[str]:
     yield f"Estimate, not a measurement: {estimate['update_seconds']:.1f} s per update ({phases})"
     yield (
         "  at the data sheet's rates, with {turns} turns of {prompt} prompt and {response} "
-        "response tokens (see --lengths)".format(**estimate)
+        "response tokens (see --lengths), in {steps:,} decode steps".format(**estimate)
     )
 
 
@@ -70,7 +72,10 @@ def _verdict(account: dict[str, Any]) -> Iterator[str]:
 
 def as_text(account: dict[str, Any]) -> str:
     settled = ", ".join(f"{k} {x}" for k, x in (account["mesh"] | account["settled"]).items())
-    title = f"{account['model']} on {account['hardware']} ({settled}). Compiled, not run."
+    models = account["model"]
+    if account.get("teacher"):
+        models += f", taught by {account['teacher']},"
+    title = f"{models} on {account['hardware']} ({settled}). Compiled, not run."
     if account["attention_compiled"] != account["settled"]["attention"]:
         title += "\ncuDNN cannot be compiled without a device, so XLA's attention stands in for it."
     parts = [[title], _steps(account["steps"])]

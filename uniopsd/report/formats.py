@@ -34,11 +34,14 @@ class Column:
     interval: bool = True  # A CSV file has the intervals regardless.
 
 
+Row = dict[Column, Cell]
+
+
 @dataclasses.dataclass(frozen=True)
 class Table:
     name: str  # of its files
     title: str
-    rows: list[dict[Column, Cell]]
+    rows: list[Row]
     notes: list[str]
     order: Sequence[Column] = ()  # by default, as the rows name them
 
@@ -46,7 +49,7 @@ class Table:
     def columns(self) -> list[Column]:
         """Those that have a value in some row."""
         named = self.order or dict.fromkeys(column for row in self.rows for column in row)
-        return [x for x in named if any(row.get(x) is not None for row in self.rows)]
+        return [column for column in named if any(row.get(column) is not None for row in self.rows)]
 
     def holds(self, column: Column, kind: type) -> bool:
         return any(isinstance(row.get(column), kind) for row in self.rows)
@@ -74,23 +77,27 @@ def _csv_text(text: str) -> str:
 def _shown(cell: Cell, column: Column, escape: Callable[[str], str]) -> str:
     if not isinstance(cell, Estimate):
         return "" if cell is None else escape(str(cell))
-    form = f"{'+' * column.signed}z.{column.digits}f"
-    value, low, high = (format(x * column.scale, form) for x in cell[:3])
+    sign = "+" if column.signed else ""
+    form = f"{sign}z.{column.digits}f"
+    value, low, high = (format(number * column.scale, form) for number in cell[:3])
     if not (cell.over and column.interval):
         return value
-    return f"{value} [{low}, {high}]" + escape("†") * (cell.over != "seeds")
+    mark = "" if cell.over == "seeds" else escape("†")
+    return f"{value} [{low}, {high}]{mark}"
 
 
 def _grid(table: Table, escape: Callable[[str], str]) -> list[list[str]]:
     columns = table.columns
-    body = [[_shown(row.get(x), x, escape) for x in columns] for row in table.rows]
+    body = [[_shown(row.get(column), column, escape) for column in columns] for row in table.rows]
     return [[escape(column.name) for column in columns], *body]
 
 
 def markdown(table: Table) -> str:
-    grid, columns = _grid(table, markdown_text), []
+    grid = _grid(table, markdown_text)
+    columns = []
     for column, cells in zip(table.columns, zip(*grid, strict=True), strict=True):
-        width, left = max(3, *map(len, cells)), table.holds(column, str)
+        width = max(3, *map(len, cells))
+        left = table.holds(column, str)
         head, *body = (cell.ljust(width) if left else cell.rjust(width) for cell in cells)
         columns.append([head, "-" * (width - 1) + ("-" if left else ":"), *body])
     lines = "".join(f"| {' | '.join(cells)} |\n" for cells in zip(*columns, strict=True))
@@ -105,7 +112,8 @@ def _latex_heading(name: str) -> str:
 
 
 def latex(table: Table) -> str:
-    grid = [_latex_heading(x.name) for x in table.columns], *_grid(table, _latex_text)[1:]
+    headings = [_latex_heading(column.name) for column in table.columns]
+    grid = [headings, *_grid(table, _latex_text)[1:]]
     head, *body = (" & ".join(cells) + r" \\" for cells in grid)
     alignment = "".join("l" if table.holds(column, str) else "r" for column in table.columns)
     caption = _latex_text(" ".join([f"{table.title}.", *table.notes]))
@@ -128,17 +136,19 @@ def _csv_cells(cell: Cell, column: Column) -> list[str]:
     """The value, the interval's ends, and what the interval is over."""
     if not isinstance(cell, Estimate):
         return ["" if cell is None else _csv_text(str(cell)), "", "", ""]
-    value, low, high = (f"{x * column.scale:z.6g}" for x in cell[:3])
+    value, low, high = (f"{number * column.scale:z.6g}" for number in cell[:3])
     return [value, low, high, cell.over] if cell.over else [value, "", "", ""]
 
 
 def comma_separated(table: Table) -> str:
     columns = []
     for column in table.columns:
-        head = [_csv_text(column.name + x) for x in ("", " low", " high", " interval over")]
+        head = [_csv_text(column.name + part) for part in ("", " low", " high", " interval over")]
         cells = [head, *(_csv_cells(row.get(column), column) for row in table.rows)]
-        columns += list(zip(*cells, strict=True))[: 4 if table.holds(column, Estimate) else 1]
-    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(zip(*columns, strict=True))
+        parts = list(zip(*cells, strict=True))
+        columns += parts if table.holds(column, Estimate) else parts[:1]
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(zip(*columns, strict=True))
     return text.getvalue()
 
 

@@ -1,21 +1,39 @@
 """What a run gained between its first and its last evaluation, task by task."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from uniopsd.report.outcomes import paired
-from uniopsd.store.evaluations import Outcome
-from uniopsd.store.run_folder import RunFolder
+from uniopsd.report.pairing import Unpaired, Warn, pair_tasks
+from uniopsd.store.reader import Run
 
 
-def gains(folder: RunFolder) -> dict[str, dict[str, float]]:
-    """For each evaluated split: success before and after, and the gain's paired 95% interval."""
-    settings, metrics = folder.config().eval, folder.metrics()
-    first, last = int(metrics[0]["update"]), int(metrics[-1]["update"])
+def _as_gain(comparison: Mapping[str, Any]) -> dict[str, Any]:
+    names = {"tasks": "tasks", "a": "before", "b": "after", "difference": "gain"}
+    names |= {"low": "low", "high": "high"}
+    return {name: comparison[key] for key, name in names.items() if key in comparison}
+
+
+def run_gains(run: Run, warn: Warn) -> dict[str, dict[str, Any]]:
+    """For each evaluated split: `eval.metric` before and after, and the gain's paired interval."""
+    settings = run.config.eval
+    first_update = int(run.metrics[0]["update"])
     found = {}
     for split in filter(None, (settings.split, settings.final_split)):
-        before, after = (folder.read_outcomes(split, update) for update in (first, last))
-        if last > first and len(tasks := [task for task in before if task in after]) > 1:
-            x = paired(
-                *([Outcome(task, won[task], None) for task in tasks] for won in (before, after))
-            )
-            rates = {"tasks": x["tasks"], "before": x["a"], "after": x["b"]}
-            found[split] = rates | {"gain": x["difference"], "low": x["low"], "high": x["high"]}
+        before = run.folder.read_outcomes(split, first_update)
+        after = run.folder.read_outcomes(split, run.updates)
+        if run.updates == first_update or before is None or after is None:
+            continue
+        try:
+            pairs = pair_tasks(before, after, settings.metric, warn)
+        except Unpaired as error:
+            warn(f"No gain can be given for '{split}'. {error}")
+            continue
+        if len(pairs) < 2:
+            continue
+        comparison = paired(pairs, settings.metric)
+        found[split] = _as_gain(comparison)
+        if "environments" in comparison:
+            parts = comparison["environments"].items()
+            found[split]["environments"] = {name: _as_gain(part) for name, part in parts}
     return found

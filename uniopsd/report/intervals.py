@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from scipy import special
 
+_ROUNDING = 1e-12  # 0.8 − 0.7 and 0.7 − 0.6 are equal, though not as floats.
 _UPPER_TAIL = 0.975
 _Z = statistics.NormalDist().inv_cdf(_UPPER_TAIL)
 
@@ -15,21 +16,39 @@ class Estimate(NamedTuple):
     value: float
     low: float = math.nan
     high: float = math.nan
-    over: str = ""  # what the interval treats as random: "seeds", "episodes" or "tasks"
+    over: str = ""  # what is random: "seeds", "episodes" or "tasks"; empty without an interval
 
     def within(self, lowest: float, highest: float) -> "Estimate":
         """Drops the part of the interval that the quantity cannot reach."""
         return self._replace(low=max(self.low, lowest), high=min(self.high, highest))
 
 
-def over_seeds(values: Sequence[float]) -> Estimate:
-    """The mean and Student's t interval. One value has no interval."""
-    mean, count = statistics.fmean(values), len(values)
-    if count == 1:
+def student(values: Sequence[float], over: str) -> Estimate:
+    """The mean and Student's t interval. Values that are all equal, or one value, give none."""
+    mean = statistics.fmean(values)
+    if math.isclose(min(values), max(values), abs_tol=_ROUNDING):
         return Estimate(mean)
-    error = statistics.stdev(values) / math.sqrt(count)
-    margin = float(special.stdtrit(count - 1, _UPPER_TAIL)) * error
-    return Estimate(mean, mean - margin, mean + margin, "seeds")
+    error = statistics.stdev(values) / math.sqrt(len(values))
+    margin = float(special.stdtrit(len(values) - 1, _UPPER_TAIL)) * error
+    return Estimate(mean, mean - margin, mean + margin, over)
+
+
+def over_seeds(values: Sequence[float]) -> Estimate:
+    return student(values, "seeds")
+
+
+def bounded_mean(values: Sequence[float], lowest: float, highest: float, over: str) -> Estimate:
+    """The mean of values that cannot leave a range, which gives equal values an interval too.
+
+    If n draws are all equal, the share of the population that is different is at most
+    1 − 0.025^(1/n), by Clopper and Pearson. The interval lets that share lie at either bound.
+    """
+    estimate = student(values, over)
+    if estimate.over or len(values) == 1:
+        return estimate.within(lowest, highest)
+    mean = estimate.value
+    unseen = 1 - (1 - _UPPER_TAIL) ** (1 / len(values))
+    return Estimate(mean, mean - unseen * (mean - lowest), mean + unseen * (highest - mean), over)
 
 
 def over_episodes(rate: float, episodes: float) -> Estimate:

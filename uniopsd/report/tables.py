@@ -1,34 +1,24 @@
-"""The paper's tables, and the audit's, with the intervals that the runs allow."""
+"""All of a report's tables. Those of diagnostics, costs and audits are made here."""
 
 import re
 import statistics
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from uniopsd.files import Record, as_record
-from uniopsd.report.formats import Cell, Column, Table
-from uniopsd.report.intervals import Estimate, over_episodes, over_seeds, unpaired_difference
-from uniopsd.report.runs import Arm, Run, Study, grouped, labelled
-from uniopsd.store.run_folder import Metrics
-
-Row = dict[Column, Cell]
-
-# The settings on which an untrained model's evaluation depends, without and with skills.
-_SHAPES_EVALUATION = (
-    *("env.", "model.", "rollout.max_"),
-    *("eval.split", "eval.episodes", "eval.temperature", "eval.seed"),
+from uniopsd.report.formats import Column, Row, Table
+from uniopsd.report.intervals import Estimate, over_seeds
+from uniopsd.report.notes import interval_notes
+from uniopsd.report.results import (
+    METHOD,
+    SEEDS,
+    ablations_table,
+    mean_over_seeds,
+    results_table,
+    runs_table,
 )
-_UNTRAINED = (
-    ("eval", "vanilla", _SHAPES_EVALUATION),
-    ("eval_skills", "skill_prompt*", (*_SHAPES_EVALUATION, "teacher.skills", "teacher.all_skills")),
-)
+from uniopsd.report.runs import Arm, Run, Study, grouped
 
-_STUDY, _METHOD, _SEEDS, _PAIRS = map(Column, ("Setting", "Method", "Seeds", "Pairs"))
-_FINAL, _BEST = Column("Final success", 100), Column("Best success", 100)
-_DIFFERENCE = Column("Difference", 100, signed=True)
-_SUMMARIES = {
-    "success_macro": Column("Macro mean", 100, interval=False),
-    "score": Column("Mean score", 100),
-}
 _DIAGNOSTICS = {
     "teacher/coverage": Column("Taught (%)", 100),
     "credit/correlation": Column("Correlation", digits=3),
@@ -38,156 +28,62 @@ _DIAGNOSTICS = {
     "credit/rescued": Column("Rescued (%)", 100),
 }
 
-_OVER_SEEDS = "Brackets hold 95% t intervals over training seeds."
-_OVER_EPISODES = (
-    "† One seed only, or an untrained model: the interval is over evaluation episodes, and says "
-    "nothing of how another training seed would do."
-)
-
-
-def _mean(values: Sequence[float | None]) -> Estimate | None:
-    defined = [value for value in values if value is not None]
-    return over_seeds(defined) if defined else None
-
-
-def _success(evaluations: Sequence[Metrics]) -> Estimate:
-    """Over seeds if there are several evaluations, and otherwise over the one's episodes."""
-    if len(evaluations) == 1:
-        return over_episodes(evaluations[0]["success"], evaluations[0]["episodes"])
-    return over_seeds([x["success"] for x in evaluations]).within(0, 1)
-
-
-def _finals(arm: Arm, prefix: str = "eval") -> dict[int, Metrics]:
-    """Each seed's last evaluation."""
-    return {run.config.seed: x[-1] for run in arm.runs if (x := run.evaluations(prefix))}
-
-
-def _difference(arm: Arm, baseline: Arm | None, prefix: str = "eval") -> Row:
-    own, other = _finals(arm, prefix), _finals(baseline) if baseline else {}
-    pairs = [(own[seed], other[seed]) for seed in own if seed in other]
-    if not pairs:
-        return {_PAIRS: 0} if other else {}
-    if len(pairs) == 1:
-        estimate = unpaired_difference(*(_success([x]) for x in pairs[0]))
-    else:
-        estimate = over_seeds([x["success"] - y["success"] for x, y in pairs]).within(-1, 1)
-    return {_DIFFERENCE: estimate, _PAIRS: len(pairs)}
-
-
-def _scores(evaluations: Sequence[Metrics], columns: dict[str, Column]) -> Row:
-    row: Row = {column: _mean([x.get(key) for x in evaluations]) for key, column in columns.items()}
-    return row | {_FINAL: _success(evaluations)}
-
-
-def _untrained_rows(study: Study, columns: dict[str, Column]) -> Iterator[Row]:
-    """Every run begins with the same evaluation, so it counts once, however many runs there are."""
-    for prefix, name, keys in _UNTRAINED:
-        starts: dict[tuple[str, ...], Metrics] = {}
-        for arm in study.arms:
-            for first in (
-                x for run in arm.runs for x in run.evaluations(prefix) if not x["update"]
-            ):
-                starts.setdefault(tuple(x for x in arm.variant if x.startswith(keys)), first)
-        for variant, first in starts.items():
-            yield {_METHOD: labelled(name, variant)} | _scores([first], columns)
-
-
-def _trained_rows(study: Study, baseline: str | None, columns: dict[str, Column]) -> Iterator[Row]:
-    for arm in study.arms:
-        for prefix, mark in (("eval", ""), ("eval_skills", "*")):
-            if not (finals := list(_finals(arm, prefix).values())):
-                continue
-            best = [max(x.values()) for run in arm.runs if (x := run.series(f"{prefix}/success"))]
-            yield {
-                _METHOD: arm.label(mark),
-                _SEEDS: len(finals),
-                **_scores(finals, columns),
-                **_difference(arm, study.baseline_of(arm, baseline), prefix),
-                _BEST: over_seeds(best).within(0, 1),
-            }
-
-
-def _interval_notes(rows: Sequence[Row], otherwise: str = _OVER_EPISODES) -> list[str]:
-    kinds = {cell.over for row in rows for cell in row.values() if isinstance(cell, Estimate)}
-    return [_OVER_SEEDS] * ("seeds" in kinds) + [otherwise] * bool(kinds - {"seeds", ""})
-
-
-def _difference_notes(rows: Sequence[Row], baseline: str | None) -> list[str]:
-    if baseline is None:
-        return []
-    if not any(isinstance(x, Estimate) and c.signed for row in rows for c, x in row.items()):
-        return [f"No finished run shares a seed with one of {baseline}, so there is no difference."]
-    return [
-        f"A difference is final success minus that of {baseline}, paired over the seeds that both "
-        "have. If its interval holds 0, no difference was detected. Intervals are not corrected "
-        "for the number of comparisons."
-    ]
-
-
-def _results(name: str, study: Study, baseline: str | None) -> Table:
-    keys = {key for arm in study.arms for x in _finals(arm).values() for key in x}
-    columns = {
-        key: Column(key.removeprefix("success/"), 100, interval=False)
-        for key in sorted(keys)
-        if key.startswith("success/")
-    } | _SUMMARIES
-    rows = [*_untrained_rows(study, columns), *_trained_rows(study, baseline, columns)]
-    with_skills = any(_finals(arm, "eval_skills") for arm in study.arms)
-    notes = [
-        "All in %, on the fixed evaluation tasks. Final is the last evaluation. Best is each run's "
-        "highest, which was picked on these same tasks and so is too high.",
-        *_interval_notes(rows),
-        *_difference_notes(rows, baseline),
-        *["* Evaluated with skills in the prompt."] * with_skills,
-    ]
-    order = [_METHOD, _SEEDS, *columns.values(), _FINAL, _DIFFERENCE, _PAIRS, _BEST]
-    return Table(name, f"Results: {study.title}", rows, notes, order)
-
-
-def _ablations(studies: Sequence[Study], baseline: str | None) -> Table:
-    rows: dict[str, Row] = {}
-    order = [_METHOD]
-    for study in studies:
-        final = Column(study.title, 100)
-        difference = Column(f"{study.title}: difference", 100, signed=True)
-        order += [final, difference]
-        for arm in study.arms:
-            if arm.finished and (finals := list(_finals(arm).values())):
-                row = rows.setdefault(arm.label(), {_METHOD: arm.label()})
-                row[final] = _success(finals)
-                row[difference] = _difference(arm, study.baseline_of(arm, baseline)).get(
-                    _DIFFERENCE
-                )
-    listed = list(rows.values())
-    notes = ["Final success in %.", *_interval_notes(listed), *_difference_notes(listed, baseline)]
-    return Table("ablations", "Ablations", listed, notes, order)
+# From the paper's appendix "Definitions of the diagnostic measurements".
+_PAPERS_KEYS = "correlation", "disagreement", "availability", "mean_weight"
+_PAPERS_DIAGNOSTICS = {
+    "ALFWorld, Qwen2.5-3B": (0.315, 0.378, 0.328, 0.897),
+    "ALFWorld, Qwen2.5-7B": (0.308, 0.368, 0.270, 0.928),
+    "WebShop, Qwen2.5-3B": (0.302, 0.269, 0.101, 0.976),
+    "WebShop, Qwen2.5-7B": (0.272, 0.300, 0.129, 0.974),
+    "Search-QA, Qwen2.5-3B": (0.371, 0.268, 0.117, 0.950),
+    "Search-QA, Qwen2.5-7B": (0.446, 0.206, 0.099, 0.949),
+}
 
 
 def _heading(studies: Sequence[Study], study: Study, arm: Arm) -> Row:
     title = study.title if len(studies) > 1 else None
-    return {_STUDY: title, _METHOD: arm.label(), _SEEDS: len(arm.runs)}
+    return {Column("Setting"): title, METHOD: arm.label(), SEEDS: len(arm.runs)}
 
 
 def _per_update(run: Run, key: str) -> float | None:
-    return statistics.fmean(x.values()) if (x := run.series(key)) else None
+    series = run.series(key)
+    return statistics.fmean(series.values()) if series else None
+
+
+def _papers_diagnostics() -> Table:
+    """A table of its own, so that no script takes these figures for a run's."""
+    rows = []
+    for setting, values in _PAPERS_DIAGNOSTICS.items():
+        row: Row = {METHOD: f"UniOPSD in the paper: {setting}"}
+        for key, value in zip(_PAPERS_KEYS, values, strict=True):
+            row[_DIAGNOSTICS[f"credit/{key}"]] = Estimate(value)
+        rows.append(row)
+    notes = [
+        "These are the paper's published means over 150 updates, and were not measured here. A "
+        "mean weight near 1 in your own runs means that the fusion gave hindsight no say."
+    ]
+    return Table("diagnostics-of-the-paper", "The paper's diagnostics", rows, notes)
 
 
 def _diagnostics(studies: Sequence[Study]) -> Table:
     rows = []
     for study in studies:
         for arm in study.arms:
+            if not any(run.series("credit/correlation") for run in arm.runs):
+                continue
             row = _heading(studies, study, arm)
             for key, column in _DIAGNOSTICS.items():
-                mean = _mean([_per_update(run, key) for run in arm.runs])
-                row[column] = mean and mean.within(-1 if "correlation" in key else 0, 1)
-            rows += [row] * (row[_DIAGNOSTICS["credit/correlation"]] is not None)
+                mean = mean_over_seeds([_per_update(run, key) for run in arm.runs])
+                lowest = -1 if key == "credit/correlation" else 0
+                row[column] = mean.within(lowest, 1) if mean else None
+            rows.append(row)
     notes = [
         "Means over the updates at which a statistic is defined, for methods with both outcome "
         "and hindsight credit. Availability is the share of rows with both. Correlation and "
         "disagreement in sign are measured on those rows. The outcome weight c is averaged over "
         "all rows. A rescued row has fused credit but no outcome credit."
     ]
-    return Table("diagnostics", "Diagnostics", rows, notes + _interval_notes(rows))
+    return Table("diagnostics", "Diagnostics", rows, notes + interval_notes(rows))
 
 
 def _student_tokens(run: Run) -> float | None:
@@ -195,92 +91,100 @@ def _student_tokens(run: Run) -> float | None:
     return sum(sum(run.series(key).values()) for key in keys) or None
 
 
-_COSTS: dict[str, tuple[str, float, Callable[[Run], float | None]]] = {
-    "Student tokens": ("M", 1e-6, _student_tokens),
-    "Teacher time": ("s/update", 1, lambda run: _per_update(run, "time/teacher")),
-    "Training time": ("s/update", 1, lambda run: _per_update(run, "time/update")),
-}
+class _Cost(NamedTuple):
+    name: str
+    unit: str
+    scale: float
+    of_run: Callable[[Run], float | None]
+
+    def of_arm(self, arm: Arm | None) -> Estimate | None:
+        return mean_over_seeds([self.of_run(run) for run in arm.runs]) if arm else None
+
+
+_COSTS = (
+    _Cost("Student tokens", "M", 1e-6, _student_tokens),
+    _Cost("Teacher time", "s/update", 1, lambda run: _per_update(run, "time/teacher")),
+    _Cost("Training time", "s/update", 1, lambda run: _per_update(run, "time/update")),
+)
+
+
+def _costs(arm: Arm, baseline: Arm | None) -> Row:
+    row: Row = {}
+    for cost in _COSTS:
+        own = cost.of_arm(arm)
+        theirs = cost.of_arm(baseline)
+        row[Column(f"{cost.name} ({cost.unit})", cost.scale, digits=2, interval=False)] = own
+        # A method without a teacher spends microseconds there, which make no yardstick.
+        if own and theirs and round(theirs.value * cost.scale, 2):
+            row[Column(f"{cost.name} saved (%)", 100)] = Estimate(1 - own.value / theirs.value)
+    return row
 
 
 def _runtime(studies: Sequence[Study], baseline: str | None) -> Table:
-    rows = []
-    for study in studies:
-        for arm in (arm for arm in study.arms if arm.runs[0].updates):
-            row, other = _heading(studies, study, arm), study.baseline_of(arm, baseline)
-            for name, (unit, scale, cost) in _COSTS.items():
-                own = _mean([cost(run) for run in arm.runs])
-                theirs = _mean([cost(run) for run in other.runs]) if other else None
-                row[Column(f"{name} ({unit})", scale, digits=2, interval=False)] = own
-                # A method without a teacher spends microseconds there, which make no yardstick.
-                if own and theirs and round(theirs.value * scale, 2):
-                    row[Column(f"{name} saved (%)", 100)] = Estimate(1 - own.value / theirs.value)
-            rows.append(row)
+    rows = [
+        _heading(studies, study, arm) | _costs(arm, study.baseline_of(arm, baseline))
+        for study in studies
+        for arm in study.arms
+        if arm.runs[0].updates
+    ]
     notes = [
         "Means over seeds. Student tokens are all prompt and response tokens of the training rows. "
         "Times are wall-clock, with compilation but without evaluation and checkpoints. They "
-        "compare only between runs on equal, idle hardware.",
-        *[f"Savings are relative to {baseline}."] * (baseline is not None),
+        "compare only between runs on equal, idle hardware."
     ]
+    if baseline is not None:
+        notes.append(f"Savings are relative to {baseline}.")
     return Table("runtime", "Runtime", rows, notes)
 
 
-def _read_audit(run: Run) -> tuple[int, dict[str, Estimate]] | None:
-    """The audited checkpoint, and each signal's correlation with the true advantage."""
-    if (audit := run.folder.audit()) is None:
+class _Audit(NamedTuple):
+    step: int
+    correlations: dict[str, Estimate]  # of each signal with the true advantage
+
+
+def _correlation(record: Record) -> Estimate:
+    value = record.number("value")
+    if record.data.get("low") is None or record.data.get("high") is None:
+        return Estimate(value)
+    return Estimate(value, record.number("low"), record.number("high"), "tasks")
+
+
+def _read_audit(run: Run) -> _Audit | None:
+    record = run.folder.audit()
+    if record is None:
         return None
-
-    def estimate(record: Record) -> Estimate:
-        if record.data.get("low") is None or record.data.get("high") is None:
-            return Estimate(record.number("value"))
-        return Estimate(
-            record.number("value"), record.number("low"), record.number("high"), "tasks"
-        )
-
-    signals = audit.get("correlations", dict, "an object").items()
-    estimates = {
-        name: estimate(as_record(x, f"{audit.where}, signal '{name}'")) for name, x in signals
+    correlations = {
+        signal: _correlation(as_record(found, f"{record.where}, signal '{signal}'"))
+        for signal, found in record.get("correlations", dict, "an object").items()
     }
-    return audit.get("step", int, "a whole number"), estimates
+    return _Audit(record.get("step", int, "a whole number"), correlations)
 
 
-def _audit(studies: Sequence[Study]) -> Table:
+def _audit_cells(audits: Sequence[_Audit]) -> Row:
+    """Of one step's audits, one for each seed."""
+    row: Row = {SEEDS: len(audits), Column("Checkpoint"): audits[0].step}
+    for signal in dict.fromkeys(name for audit in audits for name in audit.correlations):
+        found = [audit.correlations[signal] for audit in audits if signal in audit.correlations]
+        mean = over_seeds([estimate.value for estimate in found]).within(-1, 1)
+        row[Column(signal, digits=3)] = found[0] if len(found) == 1 else mean
+    return row
+
+
+def _audits(studies: Sequence[Study]) -> Table:
     rows = []
     for study in studies:
         for arm in study.arms:
-            for audits in grouped(filter(None, map(_read_audit, arm.runs)), lambda x: x[0]):
-                row = _heading(studies, study, arm)
-                row |= {_SEEDS: len(audits), Column("Checkpoint"): audits[0][0]}
-                for signal in dict.fromkeys(name for _, signals in audits for name in signals):
-                    found = [signals[signal] for _, signals in audits if signal in signals]
-                    mean = over_seeds([x.value for x in found]).within(-1, 1)
-                    row[Column(signal, digits=3)] = found[0] if len(found) == 1 else mean
-                rows.append(row)
+            audits = filter(None, map(_read_audit, arm.runs))
+            for of_one_step in grouped(audits, lambda audit: audit.step):
+                rows.append(_heading(studies, study, arm) | _audit_cells(of_one_step))
     notes = [
         "Each kind of credit's correlation with a Monte Carlo estimate of the true advantage, on "
         "the rows that have both outcome and hindsight credit. With a peer as teacher these all "
         "come from failed episodes, which hides most of what outcome credit knows: `all_rows` in "
         "audit.json has the correlations over every sampled row.",
-        *_interval_notes(rows, "† One seed only: the 95% interval is over tasks."),
+        *interval_notes(rows, "† One seed only: the 95% interval is over tasks."),
     ]
     return Table("audit", "Audit", rows, notes)
-
-
-def _runs(studies: Sequence[Study]) -> Table:
-    rows: list[Row] = []
-    for run in (run for study in studies for arm in study.arms for run in arm.runs):
-        row: Row = {
-            Column("Folder"): str(run.folder.path),
-            _METHOD: run.config.method,
-            Column("Seed"): run.config.seed,
-            Column("Updates"): run.updates,
-            Column("Finished"): "yes" if run.finished else "no",
-        }
-        if success := run.series("eval/success"):
-            best = max(success, key=success.__getitem__)
-            row |= {_FINAL: Estimate(success[max(success)]), _BEST: Estimate(success[best])}
-            row[Column("Best at update")] = best
-        rows.append(row)
-    return Table("runs", "Runs", rows, ["Success in %."])
 
 
 def make_tables(studies: Sequence[Study], baseline: str | None) -> list[Table]:
@@ -289,7 +193,9 @@ def make_tables(studies: Sequence[Study], baseline: str | None) -> list[Table]:
     for number, study in enumerate(studies, 1):
         slug = "-".join(re.findall(r"[a-z0-9]+", study.title.lower()))[:60]
         name = f"results-{number}-{slug}" if len(studies) > 1 else "results"
-        tables.append(_results(name, study, baseline))
-    tables += [_ablations(studies, baseline), _diagnostics(studies), _audit(studies)]
-    tables += [_runtime(studies, baseline), _runs(studies)]
+        tables.append(results_table(name, study, baseline))
+    tables.append(ablations_table(studies, baseline))
+    if (diagnostics := _diagnostics(studies)).rows:
+        tables += [diagnostics, _papers_diagnostics()]
+    tables += [_audits(studies), _runtime(studies, baseline), runs_table(studies)]
     return [table for table in tables if table.rows]

@@ -19,7 +19,8 @@ from tokenizers import Tokenizer
 
 from uniopsd.errors import UserError
 from uniopsd.files import Record, as_record, read_records, read_text
-from uniopsd.report.runs import Run, Study, Warn, grouped
+from uniopsd.report.pairing import Warn
+from uniopsd.report.runs import Run, Study, grouped
 from uniopsd.store.evaluations import SavedEvaluation
 from uniopsd.store.rows import CREDIT_FIELDS
 
@@ -69,9 +70,9 @@ def _turn(record: Record, tokenizer: Tokenizer | None) -> Turn:
 
 def _with_disagreements(turns: list[Turn]) -> list[Turn]:
     """As the paper counts them: on rows with both signals, and with 0 as a sign of its own."""
-    for rivals in grouped(turns, lambda turn: turn["anchor"]):
-        varied = len({np.float32(turn["step_return"]) for turn in rivals}) > 1
-        for turn in rivals:
+    for anchor_group in grouped(turns, lambda turn: turn["anchor"]):
+        varied = len({np.float32(turn["step_return"]) for turn in anchor_group}) > 1
+        for turn in anchor_group:
             differ = np.sign(turn["outcome_credit"]) != np.sign(turn["hindsight_credit"])
             turn["disagrees"] = bool(varied and turn["taught"] and differ)
     return turns
@@ -101,12 +102,11 @@ def _named_runs(studies: Sequence[Study]) -> list[tuple[str, Run]]:
     """Runs that have hindsight come first, as they have the most to show."""
     named = []
     for study in studies:
-        title = f"{study.title}: " * (len(studies) > 1)
+        title = f"{study.title}: " if len(studies) > 1 else ""
         for arm in study.arms:
-            named += [
-                (title + arm.label() + f", seed {run.config.seed}" * arm.finished, run)
-                for run in arm.runs
-            ]
+            for run in arm.runs:
+                seed = f", seed {run.config.seed}" if arm.finished else ""
+                named.append((title + arm.label() + seed, run))
     return sorted(named, key=lambda pair: not pair[1].series("credit/correlation"))
 
 
@@ -127,7 +127,9 @@ def _contents(studies: Sequence[Study], warn: Warn) -> list[dict[str, Any]]:
                 "Report on fewer runs to see more of each."
             )
             break
-        if (update := _update(named[index][1], path))["tasks"]:
+        _, run = named[index]
+        update = _update(run, path)
+        if update["tasks"]:
             runs[index]["updates"].insert(0, update)
             size += sum(len(task["turns"]) for task in update["tasks"])
     return [run for run in runs if run["updates"]]
@@ -143,7 +145,7 @@ def viewer_page(studies: Sequence[Study], warn: Warn) -> str | None:
 
 def _evaluated_turns(episode: Record) -> Iterator[Turn]:
     """They have no credit, and each response is one piece."""
-    turns = [as_record(x, episode.where) for x in episode.get("turns", list, "a list")]
+    turns = [as_record(turn, episode.where) for turn in episode.get("turns", list, "a list")]
     own = {"task": episode.identifier("task"), "episode": episode.get("sample", int, "a number")}
     own |= {"won": episode.get("won", bool, "true or false"), "disagrees": False}
     for index, (turn, response) in enumerate(zip(turns, episode.texts("responses"), strict=False)):
@@ -154,8 +156,10 @@ def _evaluated_turns(episode: Record) -> Iterator[Turn]:
 
 
 def evaluation_page(saved: SavedEvaluation, name: str, warn: Warn) -> str:
-    tasks, size = list[dict[str, Any]](), 0
-    for _, episodes in itertools.groupby(saved.episodes(), lambda x: x.identifier("task")):
+    """The viewer of a kept evaluation."""
+    tasks: list[dict[str, Any]] = []
+    size = 0
+    for _, episodes in itertools.groupby(saved.episodes(), lambda kept: kept.identifier("task")):
         if size > MOST_BYTES:
             warn(f"The viewer is full with the first {len(tasks)} tasks.")
             break

@@ -1,1 +1,1 @@
-"""Tasks in, episodes out. Workers import this package, so it must not import JAX itself."""
+"""Tasks in, episodes and rows out."""

@@ -1,130 +1,111 @@
-"""From tasks to rows: the sampler decodes some episodes while the environments step others."""
+"""The one episode loop: the engine answers some episodes while the environments step others."""
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
-import numpy as np
-
-from uniopsd.config import Config
-from uniopsd.progress import Job
-from uniopsd.records import Episode, Row, Turn
-from uniopsd.rollout.anchors import group_anchors
-from uniopsd.rollout.chat import Chat, Fitted
-from uniopsd.rollout.constraint import Choices, choices_among
-from uniopsd.rollout.conversation import fitted
-from uniopsd.rollout.messages import Decorate, decorated
-from uniopsd.rollout.policy import Policy
-from uniopsd.rollout.pool import Pool
-from uniopsd.rollout.request import Request
-from uniopsd.rollout.sampler import Sampler
-from uniopsd.rollout.steps import Step
+from uniopsd.config import Config, RolloutConfig
+from uniopsd.console.progress import progress
+from uniopsd.env.pool import Pool
+from uniopsd.env.steps import Step
+from uniopsd.records import Episode, Turn
+from uniopsd.sampling.engine import Engine, Request, Response
+from uniopsd.text.messages import Decorate, decorated, latest_observation
 
 
-def _fitted(
-    step: Step, index: int, turns: list[Turn], pool: Pool, chat: Chat, decorate: Decorate
-) -> Fitted:
-    """The first prompt that fits of those the environment offers, or else the last one, cut."""
-    prompt = decorated(step.prompt, decorate)
-    if step.tools or not isinstance(prompt, str) or chat.fits(prompt):
-        return fitted(chat, prompt, step.tools, turns)
-    for offer in pool.shorter_prompts(index):
-        if isinstance(prompt := decorated(offer, decorate), str) and chat.fits(prompt):
-            break
-    return fitted(chat, prompt)._replace(shortened=True)
+def play_episodes(
+    engine: Engine, pool: Pool, episodes: Sequence[Episode], config: Config, decorate: Decorate
+) -> None:
+    """Plays `episodes` to their ends, and fills in their turns."""
+    max_turns = config.env.max_turns
+    asked: dict[Request, tuple[int, Step]] = {}  # the episode's index, and the step that it answers
+    _reset(pool, episodes)
+    with progress("Playing", len(episodes)) as job:
+        while pool.busy or engine.busy:
+            pool.check_stop()
+            requests = []
+            for index, step in _steps_due(pool, engine, config.rollout):
+                episode = episodes[index]
+                record_step(episode, step)
+                if step.done:
+                    job.advance(1 - len(episode.turns) / max_turns)
+                    continue
+                request = _request(episode, index, step, pool, decorate)
+                asked[request] = index, step
+                requests.append(request)
+            engine.submit(requests)
+
+            for response in engine.step():
+                index, step = asked.pop(response.request)
+                episodes[index].turns.append(_turn(step, response))
+                pool.respond(index, response.text, cut_off=response.cut_off)
+                job.advance(1 / max_turns)
 
 
-def record_step(episode: Episode, step: Step) -> None:
-    if episode.turns:
-        turn = episode.turns[-1]
-        turn.action, turn.valid, turn.reward = step.action, step.valid, step.reward
-        turn.states = [*turn.states, step.state_key] if step.state_key is not None else ()
-    episode.won, episode.score, episode.reset_seed = step.won, step.score, step.seed
-    episode.category = step.category or episode.category
-    episode.skill_hint = step.skill_hint or episode.skill_hint
+def _steps_due(pool: Pool, engine: Engine, config: RolloutConfig) -> list[tuple[int, Step]]:
+    """Hands the newest responses to the environments, and takes the steps that go on next.
+
+    In the fixed order that never depends on time, so a rerun forms the same batches.
+    """
+    pool.send()
+    if config.order == "ready":
+        return pool.receive_ready(wait=not engine.busy)
+    # Steps that overlap are slow ones, so the engine finishes its work before they are awaited.
+    if config.concurrency > 1 and engine.busy:
+        return []
+    return pool.receive()
 
 
-class _Asked(NamedTuple):
-    """A turn whose response is being sampled."""
-
-    episode: int
-    step: Step
-    prompt: Fitted
-    choices: Choices | None
-
-    def answered(self, request: Request, chat: Chat) -> Turn:
-        ids, logprobs = np.array(request.tokens, np.int32), np.array(request.logprobs, np.float32)
-        sampled: Any = {"response": chat.response(ids), "response_ids": ids, "logprobs": logprobs}
-        turn = Turn(anchor=self.step.anchor, **self.prompt._asdict(), **sampled)
-        turn.states = [self.step.state_key] if self.step.state_key is not None else ()
-        if self.choices:
-            turn.response = self.choices.responses[tuple(request.tokens)]
-            turn.admissible = self.step.admissible
-            turn.allowed = self.choices.allowed_along(request.tokens)
-        return turn
-
-
-def start_episodes(pool: Pool, episodes: Sequence[Episode]) -> None:
+def _reset(pool: Pool, episodes: Sequence[Episode]) -> None:
     by_group = itertools.groupby(enumerate(episodes), lambda item: item[1].group)
     for group, (_, members) in enumerate(by_group):
         for index, episode in members:
             pool.start(index, episode.task, group, episode.opening, episode.reset_seed)
 
 
-def play_episodes(
-    policy: Policy,
-    sampler: Sampler,
-    pool: Pool,
-    episodes: Sequence[Episode],
-    decorate: Decorate,
-    job: Job,
-) -> None:
-    """Fills in the turns of `episodes`. Step counts alone decide what is batched together."""
-    chat, asked = policy.chat, {}
-    turns = policy.config.env.max_turns  # An episode counts as 1 of the job, however short.
-    start_episodes(pool, episodes)
-    while pool.busy or sampler.load:
-        pool.check_stop()
-        pool.send()
-        sampler.start_burst()
-        for index, step in pool.receive():
-            record_step(episode := episodes[index], step)
-            job.advance(1 - len(episode.turns) / turns if step.done else 0)
-            if not step.done:
-                prompt = _fitted(step, index, episode.turns, pool, chat, decorate)
-                seed = *episode.seed, episode.group, episode.number, len(episode.turns)
-                choices = choices_among(tuple(step.choices), chat) if step.choices else None
-                trie = choices.trie if choices else None
-                request = Request(prompt.prompt_ids, seed, chat.limits.response, trie)
-                asked[request] = _Asked(index, step, prompt, choices)
-                sampler.waiting.append(request)
-        for request in sampler.finish_burst():
-            question = asked.pop(request)
-            episodes[question.episode].turns.append(turn := question.answered(request, chat))
-            pool.respond(question.episode, turn.response)
-            job.advance(1 / turns)
+def _request(episode: Episode, index: int, step: Step, pool: Pool, decorate: Decorate) -> Request:
+    return Request(
+        prompt=decorated(step.prompt, decorate),
+        seed=(*episode.seed, episode.group, episode.number, len(episode.turns)),
+        tools=step.tools,
+        history=episode.turns,
+        choices=step.choices,
+        shorter_prompts=lambda: (decorated(x, decorate) for x in pool.shorter_prompts(index)),
+    )
 
 
-def _returns_to_go(episode: Episode, gamma: float) -> list[float]:
-    rewards = (turn.reward for turn in reversed(episode.turns))
-    return list(itertools.accumulate(rewards, lambda later, now: now + gamma * later))[::-1]
+def _turn(step: Step, response: Response) -> Turn:
+    """A turn as far as its response. `record_step` adds what the environment made of that."""
+    return Turn(
+        **response.prompt._asdict(),
+        anchor=step.anchor,
+        privileged=step.privileged,
+        response=response.text,
+        response_ids=response.token_ids,
+        logprobs=response.logprobs,
+        cut_off=response.cut_off,
+        admissible=None if response.allowed is None else step.admissible,
+        allowed=response.allowed,
+        states=() if step.state_key is None else [step.state_key],
+    )
 
 
-def rows_of(episodes: Sequence[Episode], config: Config) -> list[Row]:
-    """In the order task, episode, turn. Similar anchors become equal.
-
-    A penalty comes after discounting, and stays on its own row.
-    """
-    rows = []
-    for _, members in itertools.groupby(episodes, lambda episode: episode.group):
-        group = list(members)
-        texts = [turn.anchor for episode in group for turn in episode.turns]
-        founders = iter(group_anchors(texts, config.env.anchor_similarity))
-        for episode in group:
-            total = episode.total_reward
-            for index, to_go in enumerate(_returns_to_go(episode, config.credit.gamma)):
-                penalty = 0.0 if episode.turns[index].valid else config.credit.invalid_penalty
-                rows.append(
-                    Row(episode, index, texts[next(founders)], total - penalty, to_go - penalty)
-                )
-    return rows
+def record_step(episode: Episode, step: Step) -> None:
+    """Notes the environment's answer to the episode's last turn, or to its reset."""
+    if episode.turns:
+        turn = episode.turns[-1]
+        turn.action = step.action
+        turn.valid = step.valid
+        turn.reward = step.reward
+        turn.metrics = step.metrics
+        turn.states = () if step.state_key is None else [*turn.states, step.state_key]
+        turn.next_observation = latest_observation(step.prompt, step.done)
+        turn.next_info = step.info
+    else:
+        episode.reset_info = step.info
+    episode.won = step.won
+    episode.metrics |= step.metrics
+    episode.score = step.score
+    episode.reset_seed = step.seed
+    episode.environment = step.environment or episode.environment
+    episode.category = step.category or episode.category
+    episode.skill_hint = step.skill_hint or episode.skill_hint

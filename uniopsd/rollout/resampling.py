@@ -9,16 +9,20 @@ from uniopsd.records import Episode
 def with_signal(
     play_round: Callable[[int], list[Episode]], rounds: int
 ) -> tuple[list[Episode], list[Episode]]:
-    """All episodes played, and the one batch of them to learn from.
+    """Plays rounds until a batch's worth of groups have differing returns.
 
-    Where the rounds find too few groups with differing returns, the earliest others fill it.
+    It returns all episodes played, and the one batch of them to learn from. Where the rounds find
+    too few such groups, the earliest others fill the batch.
     """
     played: list[Episode] = []
-    for number in range(rounds):
-        played += play_round(number)
-        groups = [[*members] for _, members in itertools.groupby(played, lambda x: x.group)]
-        alike = [len({x.total_reward for x in group}) == 1 for group in groups]
-        if alike.count(False) >= (batch := len(groups) // (number + 1)):
+    for round_number in range(rounds):
+        played += play_round(round_number)
+        by_group = itertools.groupby(played, lambda episode: episode.group)
+        groups = [list(members) for _, members in by_group]
+        batch_size = len(groups) // (round_number + 1)
+        is_uniform = [len({episode.total_reward for episode in group}) == 1 for group in groups]
+        if is_uniform.count(False) >= batch_size:
             break
-    kept = sorted(sorted(range(len(groups)), key=alike.__getitem__)[:batch])
+    useful_first = sorted(range(len(groups)), key=lambda index: is_uniform[index])
+    kept = sorted(useful_first[:batch_size])
     return played, [episode for index in kept for episode in groups[index]]

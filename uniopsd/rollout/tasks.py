@@ -22,26 +22,32 @@ def draw_tasks(
     tasks: Sequence[str], seed: int, start: int, count: int, stream: int = 0
 ) -> list[str]:
     """A stretch of the endless stream in which each pass holds every task once."""
-    places = (divmod(position, len(tasks)) for position in range(start, start + count))
-    more = (stream,) if stream else ()
-    return [tasks[_shuffled(len(tasks), seed, epoch, *more)[index]] for epoch, index in places]
+    drawn = []
+    for position in range(start, start + count):
+        epoch, index = divmod(position, len(tasks))
+        seeds = (seed, epoch, stream) if stream else (seed, epoch)
+        drawn.append(tasks[_shuffled(len(tasks), *seeds)[index]])
+    return drawn
 
 
 def _reset_seed(*parts: int | str) -> int:
-    """Of 31 bits, which every generator takes."""
-    return int.from_bytes(hashlib.blake2b(json.dumps(parts).encode(), digest_size=4).digest()) >> 1
+    """A hash of `parts` in 31 bits, which every generator takes as a seed."""
+    digest = hashlib.blake2b(json.dumps(parts).encode(), digest_size=4).digest()
+    return int.from_bytes(digest) >> 1
 
 
 def training_episodes(
     tasks: Sequence[str], config: Config, update: int, retry: int = 0
 ) -> list[Episode]:
-    """Each `retry` within an update draws from a stream of tasks of its own."""
-    rollout, episodes = config.rollout, []
+    """An update's episodes, yet to be played. Each `retry` has a stream of tasks of its own."""
+    rollout = config.rollout
+    episodes = []
     drawn: collections.Counter[str] = collections.Counter()
     for task in draw_tasks(tasks, config.seed, (update - 1) * rollout.tasks, rollout.tasks, retry):
         drawn[task] += 1
         group = task if drawn[task] == 1 else f"{task} ({drawn[task]})"
-        group += f" (round {retry + 1})" * bool(retry)
+        if retry:
+            group += f" (round {retry + 1})"
         seed = _reset_seed(config.seed, update, group)
         episodes += [
             Episode(task, group, number, [config.seed, update], reset_seed=seed)

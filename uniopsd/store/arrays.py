@@ -40,15 +40,17 @@ class Damaged(UserError):
 @jax.jit
 def _checksums(weights: Weights) -> Weights:
     """Sums of bit patterns modulo 2³², which no order of summation changes."""
-    bits = {k: x.view(f"uint{8 * x.dtype.itemsize}") for k, x in weights.items()}
-    return {name: x.sum(dtype=jnp.uint32) for name, x in bits.items()}
+    return {
+        name: weight.view(f"uint{8 * weight.dtype.itemsize}").sum(dtype=jnp.uint32)
+        for name, weight in weights.items()
+    }
 
 
 def _describe(weights: Weights) -> dict[str, Any]:
     sums = jax.device_get(_checksums(weights))
     return {
-        name: {"shape": list(x.shape), "dtype": x.dtype.name, "checksum": int(sums[name])}
-        for name, x in weights.items()
+        name: {"shape": list(weight.shape), "dtype": weight.dtype.name, "checksum": int(sums[name])}
+        for name, weight in weights.items()
     }
 
 
@@ -59,7 +61,9 @@ def _text_checksum(manifest: Mapping[str, Any]) -> int:
 def _brief(error: BaseException) -> str:
     """TensorStore gives the cause last, after several long paths and before its own notes."""
     text = " ".join(re.sub(r" \[\w+( \w+)?='.*", "", str(error), flags=re.DOTALL).split())
-    return (text if len(text) <= 300 else f"{text[:150]} ... {text[-150:]}") or type(error).__name__
+    if len(text) > 300:
+        return f"{text[:150]} ... {text[-150:]}"
+    return text or type(error).__name__
 
 
 def _prepare_bucket(folder: str) -> None:
@@ -82,6 +86,8 @@ def _remove(path: epath.Path) -> None:
 
 
 class ArrayStore:
+    """A local folder or a bucket of numbered checkpoints."""
+
     def __init__(self, folder: str) -> None:
         self._in_bucket = "://" in folder
         if self._in_bucket:
@@ -99,7 +105,7 @@ class ArrayStore:
         return ocp.Checkpointer(ocp.CompositeCheckpointHandler(handler_registry=handlers))
 
     @contextlib.contextmanager
-    def _reaching(self) -> Iterator[None]:
+    def _reporting_access_errors(self) -> Iterator[None]:
         try:
             yield
         except Exception as error:  # A bucket's client has its own classes for being refused.
@@ -112,7 +118,7 @@ class ArrayStore:
         return list(self.folder.iterdir()) if self.folder.exists() else []
 
     def steps(self) -> list[int]:
-        with self._reaching():
+        with self._reporting_access_errors():
             whole = filter(ocp.utils.is_checkpoint_finalized, filter(_is_step, self._entries()))
             return sorted(int(path.name) for path in whole)
 
@@ -122,9 +128,10 @@ class ArrayStore:
             return
 
         def leave_mark() -> str:
-            with self._reaching():
+            name = f".mark-{uuid.uuid4().hex}"
+            with self._reporting_access_errors():
                 self.folder.mkdir(parents=True, exist_ok=True)
-                (self.folder / (name := f".mark-{uuid.uuid4().hex}")).write_text("")
+                (self.folder / name).write_text("")
             return name
 
         mark = self.folder / hosts.on_leader(leave_mark)
@@ -148,13 +155,14 @@ class ArrayStore:
         except (OSError, ValueError) as error:  # TensorStore reports a full disk as ValueError.
             with contextlib.suppress(UserError):
                 self.remove_unfinished()
-            raise (hosts.OutOfStep if jax.process_count() > 1 else UserError)(
+            failure = hosts.OutOfStep if jax.process_count() > 1 else UserError
+            raise failure(
                 f"Cannot write checkpoint {step} in {self.folder}: {_brief(error)}. Earlier "
                 "checkpoints are whole. Free some space, and run the same command again."
             ) from None
 
     @contextlib.contextmanager
-    def _reading(self, step: int) -> Iterator[None]:
+    def _reporting_damage(self, step: int) -> Iterator[None]:
         try:
             yield
         except (UserError, MemoryError, jax.errors.JaxRuntimeError):
@@ -168,7 +176,7 @@ class ArrayStore:
         return Damaged(f"Checkpoint {step} in {self.folder} is damaged ({cause}).")
 
     def manifest(self, step: int) -> dict[str, Any]:
-        with self._reading(step):
+        with self._reporting_damage(step):
             manifest = json.loads((self.folder / str(step) / "manifest/metadata").read_text())
             where = f"Checkpoint {step} in {self.folder}"
             check_format(manifest["format_version"], FORMAT_VERSION, where)
@@ -180,23 +188,24 @@ class ArrayStore:
         self, step: int, name: str, spec: ModelSpec, only: Iterable[str] | None = None
     ) -> Weights:
         """One set, or `only` some of its weights, on the spec's mesh; empty if it was not saved."""
-        if (described := hosts.on_leader(lambda: self.manifest(step))["sets"].get(name)) is None:
+        sets = hosts.on_leader(lambda: self.manifest(step))["sets"]
+        if name not in sets:
             return {}
-        described = {key: described[key] for key in only or described}
+        described = {key: sets[name][key] for key in only or sets[name]}
         wanted = {
             key: jax.ShapeDtypeStruct(
-                x["shape"],
-                jnp.dtype(x["dtype"]),
-                sharding=weight_sharding(key, x["shape"], spec.mesh),
+                entry["shape"],
+                jnp.dtype(entry["dtype"]),
+                sharding=weight_sharding(key, entry["shape"], spec.mesh),
             )
-            for key, x in described.items()
+            for key, entry in described.items()
         }
 
         def read() -> Weights:
             placed = ocp.checkpoint_utils.construct_restore_args(wanted)
             item = ocp.args.PyTreeRestore(wanted, restore_args=placed, partial_restore=True)
             # A bare handler has no barrier, which a host that meets damage would never reach.
-            with self._reading(step):
+            with self._reporting_damage(step):
                 path = self.folder / str(step) / name
                 return ocp.PyTreeCheckpointHandler().restore(path, args=item)
 
@@ -208,12 +217,14 @@ class ArrayStore:
     def keep_only(self, steps: Iterable[int]) -> None:
         for step in set(self.steps()) - set(steps):
             path = self.folder / str(step)
-            with self._reaching():
+            with self._reporting_access_errors():
                 # It must stop counting as whole before the first of its files goes.
                 if self._in_bucket:
                     (path / "commit_success.txt").unlink(missing_ok=True)
                 else:
-                    path.rename(path := self.folder / f"{step}.removed")
+                    renamed = self.folder / f"{step}.removed"
+                    path.rename(renamed)
+                    path = renamed
                 _remove(path)
 
     def remove_all(self) -> None:
@@ -222,12 +233,12 @@ class ArrayStore:
 
     def set_aside(self, step: int) -> None:
         """Frees a damaged checkpoint's name without destroying what is left of it."""
-        with self._reaching():
+        with self._reporting_access_errors():
             (self.folder / str(step)).rename(self.folder / f"{step}.damaged-{uuid.uuid4().hex[:6]}")
 
     def remove_unfinished(self) -> None:
         """Clears what a kill left of a save or of a removal."""
-        with self._reaching():
+        with self._reporting_access_errors():
             for path in self._entries():
                 unfinished = _is_step(path) and not ocp.utils.is_checkpoint_finalized(path)
                 if unfinished or _LEFTOVER.match(path.name):

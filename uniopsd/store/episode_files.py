@@ -9,9 +9,11 @@ from uniopsd.store.evaluations import SavedEvaluation
 
 
 class Script(NamedTuple):
+    """An episode to replay."""
+
     task: str
     responses: list[str]
-    where: str
+    where: str  # its file and line
     seed: int | None = None  # of its reset
 
 
@@ -28,11 +30,13 @@ def read_scripts(
     path: str, response_for: Callable[[str], str], splits: Mapping[str, Container[str]]
 ) -> list[Script]:
     """Reads the whole file before anything is played. Every task must be in all of `splits`."""
-    scripts, saved = [], SavedEvaluation.at(path)
+    saved = SavedEvaluation.at(path)
+    scripts = []
     for record in saved.episodes() if saved else read_records(path):
         task = record.identifier("task")
-        for split in (split for split, tasks in splits.items() if task not in tasks):
-            raise record.error("task", f"is '{task}', which is not in '{split}'. Check --split")
+        for split, tasks in splits.items():
+            if task not in tasks:
+                raise record.error("task", f"is '{task}', which is not in '{split}'. Check --split")
         if "responses" in record.data:
             responses = record.texts("responses")
         else:

@@ -1,4 +1,4 @@
-"""An evaluation that was kept: its result and settings, and every episode as `play` reads them."""
+"""Evaluations on disk: those that `evaluate --out` keeps, and what a run keeps of its own."""
 
 import dataclasses
 import json
@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from uniopsd.config import Config, freeze, nested
+from uniopsd.errors import UserError
 from uniopsd.files import (
     PathLike,
     Record,
@@ -17,28 +18,75 @@ from uniopsd.files import (
     user_path,
 )
 from uniopsd.records import Episode
+from uniopsd.store.outcomes import Outcome, Outcomes, measures, optional_text, prompt_digest
 
 FORMAT_VERSION = 1
 
-_SUMMARY, _EPISODES = "evaluation.json", "episodes.jsonl"
-_OF_A_TURN = "prompt", "anchor", "action", "valid", "reward"
+_SUMMARY = "evaluation.json"
+_EPISODES = "episodes.jsonl"
+_TURN_FIELDS = "prompt", "anchor", "action", "valid", "reward", "cut_off"
 
 
-class Outcome(NamedTuple):
-    task: str
-    won: bool
-    category: str | None
+class RunEvaluation(NamedTuple):
+    """All that a run evaluates at one update."""
+
+    update: int
+    score: float | None  # `eval.metric` on `eval.split`
+    metrics: dict[str, float]
+    outcomes: dict[str, list[Outcome]]  # by split
+    examples: dict[str, list[dict[str, Any]]]  # a few whole episodes of each split
+
+
+def episode_record(episode: Episode, fingerprint: str | None) -> dict[str, Any]:
+    """An episode with its prompts and responses, as `play` and `imitate` read it."""
+    return {
+        "task": episode.task,
+        "seed": episode.reset_seed,
+        "sample": episode.number,
+        "won": episode.won,
+        "score": episode.score,
+        "return": episode.total_reward,
+        "metrics": episode.metrics,
+        "category": episode.category,
+        "environment": episode.environment,
+        "fingerprint": fingerprint,
+        "responses": [turn.response for turn in episode.turns],
+        "turns": [{name: getattr(turn, name) for name in _TURN_FIELDS} for turn in episode.turns],
+    }
+
+
+def _outcome(episode: Record) -> Outcome:
+    """Reads an `episode_record`. Those of 752d3c9 have no metrics and no fingerprint."""
+    turns = [as_record(turn, episode.where) for turn in episode.get("turns", list, "a list")]
+    score = None if episode.data.get("score") is None else episode.number("score")
+    metrics = as_record(episode.data.get("metrics", {}), episode.where)
+    return Outcome(
+        task=episode.identifier("task"),
+        won=episode.get("won", bool, "true or false"),
+        category=optional_text(episode, "category"),
+        values=measures(
+            total_reward=sum(turn.number("reward") for turn in turns),
+            score=score,
+            metrics={name: metrics.number(name) for name in metrics.data},
+        ),
+        environment=optional_text(episode, "environment"),
+        fingerprint=optional_text(episode, "fingerprint"),
+        first_prompt=prompt_digest(turns[0].text("prompt")) if turns else None,
+    )
 
 
 @dataclasses.dataclass(frozen=True)
 class SavedEvaluation:
+    """A folder with an evaluation's result and settings, and all its episodes."""
+
     path: Path
 
     @classmethod
     def at(cls, place: PathLike) -> "SavedEvaluation | None":
         """The one in that folder, or that the file is part of."""
         path = user_path(place)
-        path = path.parent if path.name in (_SUMMARY, _EPISODES) else path
+        if path.name in (_SUMMARY, _EPISODES):
+            path = path.parent
         return cls(path) if (path / _SUMMARY).is_file() else None
 
     @property
@@ -49,33 +97,31 @@ class SavedEvaluation:
     def viewer(self) -> Path:
         return self.path / "viewer.html"
 
-    def add(self, episodes: Iterable[Episode]) -> None:
+    def add(self, records: Iterable[Mapping[str, Any]]) -> None:
         with self.episodes_file.open("a") as stream:
-            for x in episodes:
-                played = {"task": x.task, "seed": x.reset_seed, "sample": x.number}
-                outcome = {"won": x.won, "score": x.score, "category": x.category}
-                turns = {
-                    "responses": [turn.response for turn in x.turns],
-                    "turns": [{key: getattr(turn, key) for key in _OF_A_TURN} for turn in x.turns],
-                }
-                stream.write(json.dumps(played | outcome | turns) + "\n")
+            stream.writelines(json.dumps(record) + "\n" for record in records)
 
     def finish(self, config: Config, result: Mapping[str, Any]) -> None:
         record = {"format_version": FORMAT_VERSION, "result": result, "config": nested(config)}
         (self.path / _SUMMARY).write_text(json.dumps(record, indent=2) + "\n")
 
-    def config(self) -> Config:
-        record = as_record(read_json(path := self.path / _SUMMARY), str(path))
+    def _summary(self) -> Record:
+        path = self.path / _SUMMARY
+        record = as_record(read_json(path), str(path))
         check_format(record.data.get("format_version"), FORMAT_VERSION, path)
-        return freeze(record.get("config", dict, "an object"), stored=True)
+        return record
+
+    def config(self) -> Config:
+        return freeze(self._summary().get("config", dict, "an object"), stored=True)
 
     def episodes(self) -> Iterator[Record]:
         return read_records(self.episodes_file)
 
-    def outcomes(self) -> list[Outcome]:
-        return [
-            Outcome(
-                x.identifier("task"), x.get("won", bool, "true or false"), x.data.get("category")
-            )
-            for x in self.episodes()
-        ]
+    def outcomes(self) -> Outcomes:
+        summary = self._summary()
+        result = summary.get("result", dict, "an object")
+        description = as_record(result.get("environment", {}), summary.where).data
+        episodes = [_outcome(episode) for episode in self.episodes()]
+        if not episodes:
+            raise UserError(f"{self.episodes_file} has no episodes. Run the evaluation again.")
+        return Outcomes(episodes, description)

@@ -21,34 +21,43 @@ from uniopsd.store.run_folder import RunFolder
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _merged(spec: ModelSpec, dtype: str, weights: Weights) -> Weights:
-    def whole(name: str) -> jax.Array:
-        if not (spec.lora_rank and name.endswith(".kernel")):
-            return weights[name]
-        a, b = (weights[name.replace("kernel", f"lora_{part}")] for part in "ab")
-        return weights[name] + spec.lora_scale * jax.numpy.matmul(a, b, precision="highest")
+    """The model's weights as `dtype`, with any LoRA adapter added in."""
+    adapted = {f"layers.{name}.kernel" for name in spec.adapted}
 
-    return constrain_weights(
-        {x: whole(x).astype(dtype) for x in spec.architecture.shapes()}, spec.mesh
-    )
+    def whole(name: str) -> jax.Array:
+        if name not in adapted:
+            return weights[name]
+        down = weights[name.replace("kernel", "lora_a")]
+        up = weights[name.replace("kernel", "lora_b")]
+        return weights[name] + spec.lora_scale * jax.numpy.matmul(down, up, precision="highest")
+
+    likes = spec.abstract_base(dtype)
+    merged = {name: whole(name).astype(like.dtype) for name, like in likes.items()}
+    return constrain_weights(merged, spec.mesh)
 
 
 @dataclasses.dataclass(frozen=True)
 class StartingModel:
+    """The model that a run or a warm start begins with."""
+
     name: str  # as `model.hub` takes it
     run: SavedRun | None = None
 
     @classmethod
     def of(cls, model: ModelConfig) -> "StartingModel":
-        if not (found := RunFolder.meant_by(model.name)):
+        found = RunFolder.meant_by(model.name)
+        if not found:
             return cls(source.pinned(model.name, model.revision))
         if model.revision:
             raise UserError(
                 f"model.revision is for a hub id, and '{model.name}' is a run. Remove it."
             )
-        run = open_run(found[0].path, found[1])
+        folder, step = found
+        run = open_run(folder.path, step)
         return cls(str(run.folder.model), run)
 
     def fetch(self) -> Path:
+        """Its folder, downloaded if need be."""
         return source.model_folder(self.name, weights=True)
 
     def origin(self, folder: Path) -> dict[str, Any]:
@@ -59,20 +68,27 @@ class StartingModel:
         }
         if (folder / source.ADAPTER_CONFIG).exists():
             found["adapted"] = True
-        if (base := source.base_of(folder)) != folder:
+        base = source.base_of(folder)
+        if base != folder:
             found["base_revision"] = source.revision_of(base)
         return {key: value for key, value in found.items() if value is not None}
 
-    def _load(self, folder: Path, spec: ModelSpec, dtype: str) -> Weights:
+    def load(self, folder: Path, spec: ModelSpec, dtype: str) -> Weights:
+        """The model's own weights as `dtype`, with a run's adapter added in."""
         if not self.run:
             return load_weights(folder, spec, dtype)
         model = self.run.config.model
-        theirs = dataclasses.replace(spec, lora_rank=model.lora_rank, lora_alpha=model.lora_alpha)
+        theirs = dataclasses.replace(
+            spec,
+            lora_rank=model.lora_rank,
+            lora_alpha=model.lora_alpha,
+            lora_targets=model.lora_target_names,
+        )
         state = self.run.checkpoints.policy(self.run.step, theirs)
         return _merged(theirs, dtype, state.policy_weights)
 
     def weights(self, folder: Path, spec: ModelSpec, seed: int) -> tuple[Weights, Weights]:
         """The weights to train and, under LoRA, the frozen base that they adapt."""
         if spec.lora_rank:
-            return new_weights(spec, np.uint32(seed)), self._load(folder, spec, spec.dtype)
-        return self._load(folder, spec, "float32"), {}
+            return new_weights(spec, np.uint32(seed)), self.load(folder, spec, spec.dtype)
+        return self.load(folder, spec, "float32"), {}

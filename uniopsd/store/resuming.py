@@ -6,6 +6,7 @@ from typing import Any
 
 from uniopsd.config import Config, differences
 from uniopsd.errors import UserError
+from uniopsd.store.checksums import changed_modules, module_checksums
 from uniopsd.store.run_folder import RunFolder
 
 logger = logging.getLogger(__name__)
@@ -17,7 +18,7 @@ def _check_unused(folder: RunFolder, config: Config, steps: list[int]) -> None:
             f"{folder.checkpoint_dir(config)} holds checkpoints, but {folder.path} has no "
             "config.json. Give the --workdir that they belong to, or start afresh elsewhere."
         )
-    for name in ("metrics.jsonl", "model", "rows", "outcomes", "warm_start"):
+    for name in ("metrics.jsonl", "model", "rows", "outcomes", "responses", "warm_start"):
         if (folder.path / name).exists():
             raise UserError(
                 f"{folder.path} is not a run, and training would overwrite its {name}. Choose "
@@ -34,6 +35,41 @@ def check_same_experiment(folder: RunFolder, stored: Config, config: Config) -> 
         )
 
 
+def point_out_changed_code(folder: RunFolder, config: Config) -> list[str]:
+    """Warns of the user's modules that are not what the run trained with, and names them."""
+    recorded = folder.record().data.get("provenance", {}).get("code", {})
+    changed = changed_modules(recorded, module_checksums(config))
+    if changed:
+        logger.warning(
+            "The code of %s has changed since %s began to train, so its updates so far do not all "
+            "come from the present code. If that matters, start again in another --workdir.",
+            ", ".join(changed),
+            folder.path,
+        )
+    return changed
+
+
+def _check_same_tasks(
+    folder: RunFolder, recorded: Mapping[str, Any], facts: Mapping[str, Any]
+) -> None:
+    for split, tasks in facts["tasks"].items():
+        earlier = recorded.get("tasks", {}).get(split, tasks)
+        if earlier != tasks:
+            raise UserError(
+                f"The tasks of split '{split}' have changed since {folder.path} started: it had "
+                f"{earlier['count']}, and has {tasks['count']}. Put the data back, or choose "
+                "another --workdir."
+            )
+    environment = recorded.get("environment", facts["environment"])
+    if environment != facts["environment"]:
+        logger.warning(
+            "The environment was %s, and is now %s. If its tasks have changed, earlier scores and "
+            "the choice of the best checkpoint do not compare with those to come.",
+            environment,
+            facts["environment"],
+        )
+
+
 def check_resume(
     folder: RunFolder, config: Config, steps: list[int], facts: Mapping[str, Any]
 ) -> None:
@@ -41,21 +77,15 @@ def check_resume(
     if not folder.config_file.exists():
         return _check_unused(folder, config, steps)
     record = folder.record()  # Refuses a stranger's file, which would be overwritten.
-    if 0 not in steps and len(folder.metrics()) <= 1 and (folder.parent() or not steps):
-        return
+    branch_was_cut_off = folder.parent() and 0 not in steps
+    if len(folder.metrics()) <= 1 and (branch_was_cut_off or not steps):
+        return  # Nothing was trained or saved, so any config may begin here.
     check_same_experiment(folder, folder.config(), config)
     if not steps:
         raise UserError(
             f"{folder.path} has trained, but its checkpoints are gone from "
             f"{folder.checkpoint_dir(config)}. Put them back, or choose another --workdir."
         )
-    before = {**facts, **record.data.get("provenance", {})}
-    for split, tasks in facts["tasks"].items():
-        if (old := before["tasks"].get(split, tasks)) != tasks:
-            raise UserError(
-                f"The tasks of split '{split}' have changed since {folder.path} started: it had "
-                f"{old['count']}, and has {tasks['count']}. Put the data back, or choose another "
-                "--workdir."
-            )
-    if (old := before["environment"]) != facts["environment"]:
-        logger.warning("The environment was %s, and is now %s.", old, facts["environment"])
+    _check_same_tasks(folder, record.data.get("provenance", {}), facts)
+    if len(folder.metrics()) > 1:
+        point_out_changed_code(folder, config)

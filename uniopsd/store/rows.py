@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from uniopsd.files import Record
-from uniopsd.records import Row, Scores, Turn
+from uniopsd.records import Episode, Row, Scores, Turn
 
 CREDIT_FIELDS = (
     "episode_credit",
@@ -33,6 +33,21 @@ def _constraint_fields(turn: Turn) -> dict[str, Any]:
     return masks | {"admissible": turn.admissible}
 
 
+def _further_contexts(scores: Scores) -> dict[str, Any]:
+    if not scores.further_prompt_ids:
+        return {}
+    return {"further_teacher_prompt_ids": [ids.tolist() for ids in scores.further_prompt_ids]}
+
+
+def _optional_fields(episode: Episode, turn: Turn) -> dict[str, Any]:
+    fields: dict[str, Any] = dict(zip(("state", "next_state"), turn.states, strict=False))
+    if turn.metrics:
+        fields["metrics"] = turn.metrics
+    if episode.environment is not None:
+        fields["environment"] = episode.environment
+    return fields
+
+
 def logged_row(
     update: int,
     row: Row,
@@ -41,7 +56,10 @@ def logged_row(
     span: tuple[int, int],
     spell: Callable[[int], str],
 ) -> dict[str, Any]:
-    episode, turn, teacher_ids = row.episode, row.turn, scores.teacher_prompt_ids
+    """One line of `rows/NNNNNN.jsonl`. `spell` gives a token's text."""
+    episode = row.episode
+    turn = row.turn
+    teacher_ids = scores.teacher_prompt_ids
     return {
         "update": update,
         "task": episode.group,
@@ -53,6 +71,7 @@ def logged_row(
         "response": turn.response,
         "action": turn.action,
         "valid": turn.valid,
+        "cut_off": turn.cut_off,
         "reward": turn.reward,
         "won": episode.won,
         "episode_return": row.episode_return,
@@ -66,8 +85,9 @@ def logged_row(
         "teacher_prompt_ids": None if teacher_ids is None else teacher_ids.tolist(),
         "response_ids": turn.response_ids.tolist(),
         "logprobs": scores.behaviour.tolist(),
+        **_further_contexts(scores),
         **_constraint_fields(turn),
-        **dict(zip(("state", "next_state"), turn.states, strict=False)),
+        **_optional_fields(episode, turn),
     }
 
 
@@ -108,7 +128,8 @@ def _truth(record: Record, field: str) -> bool:
 
 
 def _turn(record: Record) -> int:
-    if not ((text := record.identifier("turn")).isdecimal() and len(text) < 10):
+    text = record.identifier("turn")
+    if not (text.isdecimal() and len(text) < 10):
         raise record.error(
             "turn", f"must be a whole number that counts the episode's rows, not {text}"
         )
@@ -116,7 +137,8 @@ def _turn(record: Record) -> int:
 
 
 def _logprobs(record: Record) -> np.ndarray:
-    if len(values := record.numbers("logprobs")) != len(record.data["gaps"]):
+    values = record.numbers("logprobs")
+    if len(values) != len(record.data["gaps"]):
         raise record.error("logprobs", "must have one number for each gap")
     return np.array(_bounded(record, "logprobs", values), np.float32)
 
@@ -124,7 +146,7 @@ def _logprobs(record: Record) -> np.ndarray:
 def _states(record: Record) -> tuple[str, str | None]:
     """The next one is None where it has to come from the episode's next row."""
     before = record.identifier("state" if "state" in record.data else "anchor")
-    given = [x for x in ("next_state", "next_anchor") if record.data.get(x) is not None]
+    given = [name for name in ("next_state", "next_anchor") if record.data.get(name) is not None]
     return before, record.identifier(given[0]) if given else None
 
 
@@ -134,28 +156,39 @@ _OPTIONAL: dict[str, Callable[[Record], Any]] = {
     "valid": lambda record: _truth(record, "valid"),
     "logprobs": _logprobs,
     "states": _states,
+    "spans": lambda record: _span(record, len(record.data["gaps"])),
 }
+
+
+def _link_states(turns: Sequence[tuple[Record, dict[str, Any]]]) -> None:
+    """Gives each turn of one episode that lacks a next state the state of the turn after it."""
+    following_state = None
+    for record, row in reversed(turns):
+        state, next_state = row["states"]
+        if next_state is None:
+            next_state = following_state
+        if next_state is None and not row["won"]:
+            problem = "is missing. A lost episode's last row needs the state that it ended in"
+            raise record.error("next_state", problem)
+        row["states"] = state, next_state
+        following_state = state
 
 
 def link_turns(records: Sequence[Record], rows: Sequence[dict[str, Any]]) -> None:
     """Checks that one update's turns are distinct, and fills in the states that they lead to."""
-    episodes: dict[tuple[str, str], dict[int, Any]] = {}
+    episodes: dict[tuple[str, str], dict[int, tuple[Record, dict[str, Any]]]] = {}
     for record, row in zip(records, rows, strict=True):
         turns = episodes.setdefault((row["task"], row["episode"]), {})
-        if turns.setdefault(row["turn"], (record, row))[1] is not row:
+        if row["turn"] in turns:
             raise record.error("turn", "repeats one of the same episode. Remove copies of rows")
-    for turns in episodes.values() if "states" in rows[0] else ():
-        later = None
-        for record, row in (turns[number] for number in sorted(turns, reverse=True)):
-            state, after = row["states"]
-            if after is None and later is None and not row["won"]:
-                problem = "is missing. A lost episode's last row needs the state that it ended in"
-                raise record.error("next_state", problem)
-            row["states"], later = (state, later if after is None else after), state
+        turns[row["turn"]] = record, row
+    if "states" in rows[0]:
+        for turns in episodes.values():
+            _link_states([turns[number] for number in sorted(turns)])
 
 
-def credit_inputs(record: Record, spans: bool, reads: Sequence[str] = ()) -> dict[str, Any]:
-    """A row's entry in each argument of `make_rows`."""
+def credit_inputs(record: Record, columns: Sequence[str]) -> dict[str, Any]:
+    """A row's entry in each argument of `make_rows`, with these of the optional `columns`."""
     row: dict[str, Any] = {name: record.identifier(name) for name in ("task", "anchor")}
     for name in ("episode_return", "step_return"):
         (row[name],) = _bounded(record, name, [record.number(name)])
@@ -163,8 +196,6 @@ def credit_inputs(record: Record, spans: bool, reads: Sequence[str] = ()) -> dic
         raise record.error("gaps", "is empty. Give one gap per response token, 0 if untaught")
     row["gaps"] = np.array(_bounded(record, "gaps", gaps), np.float32)
     row["forced"] = _forced(record, len(gaps))
-    if spans or "turn" in reads:
+    if "spans" in columns or "turn" in columns:
         row["episode"] = record.identifier("episode")
-    if spans:
-        row["spans"] = _span(record, len(gaps))
-    return row | {name: _OPTIONAL[name](record) for name in reads}
+    return row | {name: _OPTIONAL[name](record) for name in columns}

@@ -3,8 +3,7 @@
 import dataclasses
 import json
 import os
-import uuid
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -24,13 +23,15 @@ from uniopsd.files import (
     user_path,
     write_whole,
 )
+from uniopsd.store.history import History
+from uniopsd.store.outcomes import Outcomes, parse_outcomes
 
 FORMAT_VERSION = 1
 
 Metrics = dict[str, float]
 
 
-def _versioned(path: Path) -> Record:
+def read_versioned(path: Path) -> Record:
     record = as_record(read_json(path), str(path))
     check_format(record.data.get("format_version"), FORMAT_VERSION, path)
     return record
@@ -54,9 +55,11 @@ class RunFolder:
     @classmethod
     def meant_by(cls, name: str) -> tuple["RunFolder", str | None] | None:
         """The run that a model's name is, or whose `checkpoints/[N]` it is; and N."""
-        path, step = user_path(name), None
+        path = user_path(name)
+        step = None
         if path.parent.name == "checkpoints" and path.name.isdecimal():
-            path, step = path.parent, path.name
+            step = path.name
+            path = path.parent
         folder = cls(path.parent if path.name == "checkpoints" else path)
         is_run = name and os.path.exists(folder.metrics_file) and folder.has_model
         return (folder, step) if is_run else None
@@ -87,11 +90,28 @@ class RunFolder:
     def outcomes(self, split: str, update: int) -> Path:
         return self.path / "outcomes" / f"{update:06}-{quote(split, safe='')}.json"
 
-    def read_outcomes(self, split: str, update: int) -> dict[str, bool]:
-        """Whether each task of an evaluation was won; empty where none was kept."""
-        if not (path := self.outcomes(split, update)).exists():
-            return {}
-        return _versioned(path).get("won", dict, "an object")
+    def read_outcomes(self, split: str, update: int) -> Outcomes | None:
+        """How each task of an evaluation ended, if that was kept."""
+        path = self.outcomes(split, update)
+        if not path.exists():
+            return None
+        provenance = self.provenance()
+        description = provenance.get("first_environment", provenance.get("environment", {}))
+        return parse_outcomes(read_versioned(path), description)
+
+    def responses(self, split: str, update: int) -> Path:
+        """A few whole episodes of an evaluation."""
+        return self.path / "responses" / f"{update:06}-{quote(split, safe='')}.jsonl"
+
+    def files_by_update(self) -> list[tuple[int, Path]]:
+        """The files of rows, outcomes and responses, each with the update that wrote it."""
+        found = []
+        for pattern in ("rows/*.jsonl", "outcomes/*-*.json", "responses/*-*.jsonl"):
+            for path in self.path.glob(pattern):
+                number = path.stem.partition("-")[0]
+                if number.isdecimal():
+                    found.append((int(number), path))
+        return found
 
     def rows(self, update: int) -> Path:
         return self.path / "rows" / f"{update:06}.jsonl"
@@ -101,7 +121,7 @@ class RunFolder:
 
     def record(self) -> Record:
         """`config.json`: the config's keys, `format_version` and `provenance`."""
-        return _versioned(self.config_file)
+        return read_versioned(self.config_file)
 
     def provenance(self) -> dict[str, Any]:
         return self.record().get("provenance", dict, "an object")
@@ -112,23 +132,23 @@ class RunFolder:
         return record.get("provenance", {}).get("parent")
 
     def tracker_id(self) -> str:
-        """That of the run's record in a tracker. It is drawn once."""
-        if not self.tracker_file.exists():
-            record = {"format_version": FORMAT_VERSION, "id": uuid.uuid4().hex[:16]}
-            write_whole(self.tracker_file, json.dumps(record) + "\n")
-        return _versioned(self.tracker_file).text("id")
+        return read_versioned(self.tracker_file).text("id")
 
     def audit(self) -> Record | None:
-        return _versioned(self.audit_file) if self.audit_file.exists() else None
+        return read_versioned(self.audit_file) if self.audit_file.exists() else None
 
     def write_audit(self, result: Mapping[str, Any]) -> None:
         write_whole(self.audit_file, json.dumps(result, indent=2) + "\n")
 
     def config(self, overrides: Mapping[str, Any] | None = None) -> Config:
-        keys = {
-            k: v for k, v in self.record().data.items() if k not in ("format_version", "provenance")
-        }
-        return freeze(keys, overrides, stored=True)
+        """The values that the run ran with, and `overrides` on top."""
+        values = dict(self.record().data)
+        del values["format_version"]
+        values.pop("provenance", None)
+        return freeze(values, overrides, stored=True)
+
+    def history(self, metric: str) -> History:
+        return History.of(self.metrics(), metric)
 
     def checkpoint_dir(self, config: Config) -> str:
         return config.checkpoint.dir or str(self.path.absolute() / "checkpoints")
@@ -167,10 +187,3 @@ class RunFolder:
                 record.number("eval/success")
             metrics.append(record.data)
         return metrics
-
-
-def best_update(metrics: Iterable[Metrics], among: Iterable[int]) -> int | None:
-    """The earliest of the updates `among` with the highest evaluation success."""
-    among = set(among)
-    scored = [line for line in metrics if "eval/success" in line and line["update"] in among]
-    return int(max(scored, key=lambda line: line["eval/success"])["update"]) if scored else None

@@ -1,66 +1,152 @@
 """Mirrors a run in Weights & Biases. The run's own folder stays the record."""
 
 import contextlib
+import json
 import logging
+import uuid
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from uniopsd.cluster.signals import Stopped
 from uniopsd.config import Config, nested
-from uniopsd.store.run_folder import Metrics, RunFolder
+from uniopsd.files import write_whole
+from uniopsd.store.evaluations import RunEvaluation
+from uniopsd.store.run_folder import FORMAT_VERSION, Metrics, RunFolder, read_versioned
+
+if TYPE_CHECKING:
+    import wandb
 
 logger = logging.getLogger(__name__)
 
 _SHOWN_EPISODES = 4
-_COLUMNS = "task", "episode", "turn", "anchor", "response", "action", "valid", "reward", "won"
+_ROW_COLUMNS = "task", "episode", "turn", "anchor", "response", "action", "valid", "reward", "won"
+_EXAMPLE_COLUMNS = "split", "task", "turn", "prompt", "response", "reward", "won"
+
+Table = tuple[Sequence[str], list[list[Any]]]  # columns and rows
+
+
+def _exit_code(error: BaseException | None) -> int:
+    """Only 0 shows as finished. 255 is the client's own code for a run that was interrupted."""
+    if error is None:
+        return 0
+    return 255 if isinstance(error, Stopped | KeyboardInterrupt) else 1
+
+
+def _rows_table(rows: Sequence[Mapping[str, Any]]) -> Table:
+    """The turns of a few episodes, spread evenly over the update."""
+    episodes = list(dict.fromkeys((row["task"], row["episode"]) for row in rows))
+    stride = max(len(episodes) // _SHOWN_EPISODES, 1)
+    shown = episodes[::stride][:_SHOWN_EPISODES]
+    chosen = [row for row in rows if (row["task"], row["episode"]) in shown]
+    return _ROW_COLUMNS, [[row[name] for name in _ROW_COLUMNS] for row in chosen]
+
+
+def _examples_table(evaluation: RunEvaluation) -> Table:
+    lines = []
+    for split, episodes in evaluation.examples.items():
+        for episode in episodes:
+            for index, turn in enumerate(episode["turns"]):
+                cells = episode | turn | {"split": split, "turn": index}
+                cells["response"] = episode["responses"][index]
+                lines.append([cells[name] for name in _EXAMPLE_COLUMNS])
+    return _EXAMPLE_COLUMNS, lines
 
 
 class Tracker:
-    """It does nothing until it is opened, and nothing after its first failure."""
+    """It does nothing until it is opened, and sends nothing after its first failure.
 
-    def __init__(self) -> None:
-        self._run: Any = None
+    A resumed run plays the updates since its checkpoint again, and W&B cannot forget a point. So
+    `wandb.json` notes the last update and the last evaluation that were sent.
+    """
+
+    def __init__(self, folder: RunFolder) -> None:
+        self._folder = folder
+        self._run: wandb.Run | None = None
+        self._failed = False
+        self._notes: dict[str, Any] = {}  # as in `wandb.json`
 
     @contextlib.contextmanager
     def _harmless(self) -> Iterator[None]:
         try:
             yield
         except Exception as error:  # The client raises its own classes, and those of its libraries.
-            remedy = " Install the `wandb` extra." * isinstance(error, ImportError)
-            logger.warning("Training goes on without Weights & Biases: %r.%s", error, remedy)
-            self._run = None
+            remedy = " Install the `wandb` extra." if isinstance(error, ImportError) else ""
+            if not self._failed:
+                logger.warning("Training goes on without Weights & Biases: %r.%s", error, remedy)
+            self._failed = True
 
-    def open(self, config: Config, folder: RunFolder) -> None:
+    def _read_notes(self, project: str) -> dict[str, Any]:
+        notes: dict[str, Any] = {"format_version": FORMAT_VERSION, "id": uuid.uuid4().hex[:16]}
+        if self._folder.tracker_file.exists():
+            notes = read_versioned(self._folder.tracker_file).data
+            if "sent" not in notes:  # 752d3c9 kept no note, and sent all that it logged.
+                lines = self._folder.metrics()
+                evaluated = [line["update"] for line in lines if "eval/success" in line]
+                last = lines[-1]["update"] if lines else -1
+                sent = {"update": last, "evaluation": max(evaluated, default=-1)}
+                notes |= {"project": project, "sent": sent}
+        if notes.get("project") != project:
+            notes |= {"project": project, "sent": {"update": -1, "evaluation": -1}}
+        return notes
+
+    def _write_notes(self) -> None:
+        write_whole(self._folder.tracker_file, json.dumps(self._notes) + "\n")
+
+    def open(self, config: Config) -> None:
         with self._harmless():
             import wandb
 
+            self._notes = self._read_notes(config.log.wandb)
+            self._write_notes()
             self._run = wandb.init(
                 project=config.log.wandb,
-                id=folder.tracker_id(),
+                id=self._folder.tracker_id(),
                 resume="allow",
-                name=folder.path.absolute().name,
-                dir=folder.path,
+                name=self._folder.path.absolute().name,
+                dir=self._folder.path,
                 config=nested(config),
                 reinit="create_new",
                 settings=wandb.Settings(console="off", quiet=True, login_timeout=30),
             )
-            # A resumed run may repeat updates, which the client's own steps would refuse.
+            # An update and its evaluation are two of the client's own steps.
             self._run.define_metric("*", step_metric="update")
 
-    def add(self, metrics: Metrics, rows: Sequence[Mapping[str, Any]] = ()) -> None:
-        if not self._run:
+    def add_update(self, line: Metrics, rows: Sequence[Mapping[str, Any]]) -> None:
+        if self._run:
+            self._send("update", line, {"episodes": _rows_table(rows)})
+
+    def add_evaluation(self, evaluation: RunEvaluation) -> None:
+        if self._run:
+            line = {"update": evaluation.update, **evaluation.metrics}
+            self._send("evaluation", line, {"eval_responses": _examples_table(evaluation)})
+
+    def _send(self, kind: str, line: Metrics, tables: Mapping[str, Table]) -> None:
+        if not self._run or self._failed or line["update"] <= self._notes["sent"][kind]:
             return
         with self._harmless():
             import wandb
 
-            shown = [*dict.fromkeys((x["task"], x["episode"]) for x in rows)]
-            shown = shown[:: max(len(shown) // _SHOWN_EPISODES, 1)][:_SHOWN_EPISODES]
-            data = [
-                [x[name] for name in _COLUMNS] for x in rows if (x["task"], x["episode"]) in shown
-            ]
-            table = {"episodes": wandb.Table(list(_COLUMNS), data)} if data else {}
-            self._run.log({**metrics, **table})
+            point: dict[str, Any] = dict(line)
+            for name, (columns, cells) in tables.items():
+                if cells:
+                    point[name] = wandb.Table(list(columns), cells)
+            self._run.log(point)
+            self._notes["sent"][kind] = line["update"]
+            self._write_notes()
 
-    def close(self) -> None:
-        if self._run:
-            with self._harmless():
-                self._run.finish()
+    def close(self, error: BaseException | None) -> None:
+        """Ends the record as finished, unless `error` ended the run."""
+        if not self._run:
+            return
+        import wandb
+
+        run, self._run = self._run, None
+        try:
+            run.finish(exit_code=_exit_code(error))
+        except Exception as failure:
+            # A scheduler's SIGTERM also ends the client's service process. Unless it is torn down
+            # here, the client tries that when Python exits, and prints a traceback.
+            with contextlib.suppress(Exception):
+                wandb.teardown(exit_code=_exit_code(error))
+            if not self._failed:
+                logger.warning("Weights & Biases was not told how the run ended: %r.", failure)

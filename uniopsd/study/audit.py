@@ -1,197 +1,244 @@
 """The `audit` command: a checkpoint's credit against Monte Carlo advantages."""
 
+import contextlib
+import dataclasses
+import functools
 import itertools
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from uniopsd.credit import Credit
+from uniopsd.cluster import hosts
+from uniopsd.config import Config, flatten, freeze
+from uniopsd.config.comparing import differences
+from uniopsd.config.keys import TRAINER_KEYS
+from uniopsd.config.methods import ABLATIONS, keys_of_method
 from uniopsd.errors import UserError
-from uniopsd.learn.methods import find_method
-from uniopsd.learn.scores import Scorer
-from uniopsd.progress import progress
-from uniopsd.records import Episode, Row
-from uniopsd.rollout.environment import open_environment
-from uniopsd.rollout.episodes import rows_of
-from uniopsd.rollout.pool import Pool
-from uniopsd.rollout.tasks import training_episodes
-from uniopsd.store.checkpoints import SavedRun
-from uniopsd.store.run_folder import FORMAT_VERSION
-from uniopsd.study.correlations import correlate
-from uniopsd.training.agents import Agent, saved_agent
-from uniopsd.training.player import Player
-from uniopsd.training.update import weigh
+from uniopsd.files import PathLike
+from uniopsd.learn import teachers
+from uniopsd.learn.advantages import numbers_in
+from uniopsd.methods import find_method, method_of
+from uniopsd.records import Row
+from uniopsd.store.audits import (
+    Batches,
+    Continuations,
+    Truth,
+    read_continuations,
+    stored_steps,
+    write_continuations,
+)
+from uniopsd.store.checkpoints import SavedRun, Step, open_run
+from uniopsd.store.run_folder import FORMAT_VERSION, RunFolder
+from uniopsd.study.continuations import true_advantages
+from uniopsd.study.groups import FreshGroups, fresh_groups
+from uniopsd.study.signals import Columns, credit_columns, summary
 
 logger = logging.getLogger(__name__)
 
-_PLAYED_AT_ONCE = 1024
-
-Play = Callable[[Sequence[Episode]], list[Episode]]
-
-
-class Credited(NamedTuple):
-    row: Row
-    both: bool  # whether the row is in ℬ
-    signals: dict[str, float]
+Flags = Mapping[str, Any]
+OpenGroups = Callable[[], FreshGroups]
 
 
-class Position(NamedTuple):
-    """Where an episode stands before one of its turns."""
-
-    task: str
-    seed: int
-    opening: tuple[str, ...]
-    prompt: str
-
-    @classmethod
-    def before(cls, episode: Episode, index: int) -> "Position | None":
-        """None once the episode is over."""
-        if index == len(episode.turns):
-            return None
-        opening = tuple(turn.response for turn in episode.turns[:index])
-        return cls(episode.task, episode.reset_seed, opening, episode.turns[index].prompt)
+def _under_method(config: Config, name: str, flags: Flags | None = None) -> Config:
+    """The run's config as that method would have it, with flags for keys of its own."""
+    renamed = {} if name == config.method else {"method": name}
+    return freeze(config, renamed | dict(flags or {}))
 
 
-def _credit(agent: Agent, rows: Sequence[Row], name: str) -> tuple[Credit, list[bool]]:
-    """What the next UniOPSD update would make of the rows, and which of them it teaches."""
-    policy, state = agent.policy, agent.state
-    scorer = Scorer(policy.spec, policy.layout, policy.config.rollout.temperature)
-    method = find_method(name)
-    taught = policy.chat.taught(rows, method.prefixes(rows, policy.config, state.peers))
-    scores = scorer.scores(state, rows, taught, reference=False)
-    credit, _ = weigh(policy, method, state, rows, scores)
-    return credit, [bool(x.gaps.any()) for x in scores]
+@contextlib.contextmanager
+def _groups_on_demand(run: SavedRun, tasks: int) -> Iterator[OpenGroups]:
+    """The model and the environment are opened when they are first needed, and only once."""
+    with contextlib.ExitStack() as opened:
+        yield functools.cache(lambda: opened.enter_context(fresh_groups(run, tasks)))
 
 
-def credited_rows(agent: Agent, episodes: Sequence[Episode]) -> list[Credited]:
-    """One batch of groups, with each row's four signals."""
-    rows = rows_of(episodes, agent.policy.config)
-    peer, taught = _credit(agent, rows, "uniopsd")
-    placebo, _ = _credit(agent, rows, "placebo")
-    signals = {
-        "outcome": peer.outcome_credit,
-        "hindsight": peer.hindsight_credit,
-        "placebo": placebo.hindsight_credit,
-        "fused": peer.fused_credit,
-    }
-    anchors = [(row.episode.group, row.anchor) for row in rows]
-    varied = set(itertools.compress(anchors, peer.outcome_credit != 0))
-    both = [is_taught and x in varied for is_taught, x in zip(taught, anchors, strict=True)]
+def _sample(rows: Sequence[Row], count: int, seed: int) -> list[int]:
+    """Whole episodes, because the value after one turn is then the value before the next."""
+    by_episode = itertools.groupby(range(len(rows)), lambda index: id(rows[index].episode))
+    episodes = [list(members) for _, members in by_episode]
+    order = np.random.RandomState(seed).permutation(len(episodes))
+    return [index for episode in order for index in episodes[episode]][:count]
+
+
+def _play_continuations(groups: FreshGroups, rows: int, continuations: int) -> Continuations:
+    """Scores the fresh groups, and estimates the true advantage of some of their rows."""
+    run, state = groups.run, groups.agent.state
+    config = run.config
+    peer = groups.scored(_under_method(config, "uniopsd"))
+    placebo = groups.scored(_under_method(config, "placebo"))
+
+    every_row = groups.rows
+    sample = _sample(every_row, rows, config.seed)
+    seed = [config.seed, run.step, 1]  # longer than any training episode's, and so unrelated
+    advantages, variances = true_advantages(
+        [every_row[index] for index in sample],
+        groups.play,
+        continuations,
+        config.credit.gamma,
+        seed,
+    )
+    changed = differences(run.folder.config(), config)
+    return Continuations(
+        step=run.step,
+        tasks=groups.tasks,
+        continuations=continuations,
+        overrides={key: value for key, value in flatten(config).items() if key in changed},
+        controller=(float(state.controller[0]), int(state.controller[1])),
+        method_state={name: float(value) for name, value in numbers_in(state.method_state).items()},
+        peer=peer,
+        placebo=placebo,
+        truth=list(map(Truth, sample, advantages.tolist(), variances.tolist())),
+    )
+
+
+def _check_flags_can_apply(run: SavedRun, played: Continuations) -> None:
+    """Stored episodes and their true advantages leave only the teacher and the rule to choose."""
+    for key in differences(run.folder.config(played.overrides), run.config):
+        if key == "credit.gamma" or not key.startswith(("credit.", "teacher.")):
+            raise UserError(
+                f"--config.{key} cannot change the stored audit, whose episodes are played. "
+                "Leave out that flag, or --stored."
+            )
+
+
+def _source_of_rows(config: Config) -> tuple[Any, ...]:
+    """What decides a row's returns and gaps, once the episodes are played."""
+    method = method_of(config)
+    teacher = method.teacher, method.remembers_peers, method.renew_teacher(config)
+    return *teacher, config.teacher, config.credit.invalid_penalty
+
+
+def _without_gaps(batches: Batches) -> Batches:
     return [
-        Credited(row, both[i], {name: float(values[i]) for name, values in signals.items()})
-        for i, row in enumerate(rows)
+        [
+            dataclasses.replace(row, data=row.data | {"gaps": [0.0] * len(row.numbers("gaps"))})
+            for row in batch
+        ]
+        for batch in batches
     ]
 
 
-def _sample(credited: Sequence[Credited], count: int, seed: int) -> list[Credited]:
-    """Whole episodes, because the value after one turn is then the value before the next."""
-    by_episode = itertools.groupby(credited, lambda x: id(x.row.episode))
-    episodes = [list(members) for _, members in by_episode]
-    order = np.random.RandomState(seed).permutation(len(episodes))
-    return [x for index in order for x in episodes[index]][:count]
+def _responses(batches: Batches) -> list[Any]:
+    return [row.data.get("response_ids") for batch in batches for row in batch]
 
 
-def _discounted_return(episode: Episode, position: Position, gamma: float) -> float:
-    """A continuation's turns, and so its rewards, begin after its opening."""
-    if not episode.turns or episode.turns[0].prompt != position.prompt:
-        raise UserError(
-            f"Replaying {len(position.opening)} responses on task '{position.task}' led to another "
-            "prompt than the first time. An audit needs a deterministic reset: take all randomness "
-            "from the task or from the environment's np_random."
-        )
-    return sum(gamma**index * turn.reward for index, turn in enumerate(episode.turns))
+class _Gaps:
+    """Gives each method the rows as its teacher scores them: the stored ones, where they serve."""
 
-
-def _returns_from(
-    positions: Sequence[Position], play: Play, continuations: int, gamma: float, seed: list[int]
-) -> np.ndarray:
-    """[position, continuation]"""
-    size, returns = max(_PLAYED_AT_ONCE // continuations, 1), []
-    starts = range(0, len(positions), size)
-    with progress("Batch", len(starts), counted=True) as job:
-        for start in starts:
-            orders = [
-                Episode(at.task, str(index), number, seed, at.opening, reset_seed=at.seed)
-                for index, at in enumerate(positions[start : start + size], start)
-                for number in range(continuations)
-            ]
-            returns += [_discounted_return(x, positions[int(x.group)], gamma) for x in play(orders)]
-            job.advance(status=f"{len(returns):,} continuations")
-    return np.reshape(returns, (len(positions), continuations))
-
-
-def true_advantages(
-    rows: Sequence[Row], play: Play, continuations: int, gamma: float, seed: list[int]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's estimate of r + γ V(after) − V(before), and that estimate's variance."""
-    before, after = ([Position.before(x.episode, x.index + i) for x in rows] for i in (0, 1))
-    positions = sorted({position for position in before + after if position})
-    returns = _returns_from(positions, play, continuations, gamma, seed)
-    moments = zip(returns.mean(1), returns.var(1, ddof=1) / continuations, strict=True)
-    known: dict[Position | None, Any] = {None: (0, 0), **dict(zip(positions, moments, strict=True))}
-    (value, noise), (later, later_noise) = (
-        np.transpose([known[position] for position in side]) for side in (before, after)
-    )
-    rewards = np.array([row.turn.reward for row in rows])
-    return rewards + gamma * later - value, noise + gamma**2 * later_noise
-
-
-def _fresh_rows(agent: Agent, play: Play, tasks: Sequence[str], count: int) -> list[Credited]:
-    """The groups of the next updates, a batch at a time, since credit depends on its batch."""
-    config, credited = agent.policy.config, []
-    for number, done in enumerate(range(0, count, config.rollout.tasks), agent.step + 1):
-        orders = training_episodes(tasks, config, number)
-        episodes = play(orders[: (count - done) * config.rollout.group_size])
-        credited += credited_rows(agent, episodes)
-    return credited
-
-
-def _summary(sample: Sequence[Credited], truth: np.ndarray, noise: np.ndarray) -> dict[str, Any]:
-    tasks = np.array([x.row.episode.task for x in sample])
-    signals = {name: np.array([x.signals[name] for x in sample]) for name in sample[0].signals}
-
-    def over(chosen: np.ndarray) -> dict[str, Any]:
-        columns = {name: values[chosen] for name, values in signals.items()}
-        others = {name: values for name, values in columns.items() if name != "outcome"}
-        summary = {
-            "rows": int(chosen.sum()),
-            "tasks": len(set(tasks[chosen])),
-            "correlations": correlate(columns, truth[chosen], tasks[chosen]),
-            "with_outcome": correlate(others, columns["outcome"], tasks[chosen]),
+    def __init__(self, run: SavedRun, played: Continuations, open_groups: OpenGroups) -> None:
+        self._played = played
+        self._open_groups = open_groups
+        then = run.folder.config(played.overrides)
+        self._penalty = then.credit.invalid_penalty
+        self._known = {
+            _source_of_rows(_under_method(then, "uniopsd")): played.peer,
+            _source_of_rows(_under_method(then, "placebo")): played.placebo,
         }
-        if chosen.any() and (spread := truth[chosen].var()) > 0:
-            summary["reliability"] = max(float(1 - noise[chosen].mean() / spread), 0.0)
-        return summary
 
-    both = np.array([x.both for x in sample])
-    return over(both) | {"all_rows": over(np.ones_like(both))}
+    def batches_for(self, config: Config) -> Batches:
+        teacher = config.teacher
+        untaught = method_of(config).teacher is teachers.untaught and teacher.context == "auto"
+        same_returns = config.credit.invalid_penalty == self._penalty
+        if untaught and same_returns and not teacher.is_second_model:
+            return _without_gaps(self._played.peer)
+        source = _source_of_rows(config)
+        if source not in self._known:
+            self._known[source] = self._scored_anew(config)
+        return self._known[source]
+
+    def _scored_anew(self, config: Config) -> Batches:
+        batches = self._open_groups().scored(config)
+        if _responses(batches) != _responses(self._played.peer):
+            raise UserError(
+                f"The teacher of {config.method} needs the audit's groups played again, and they "
+                "came out differently, as they may on other hardware. Audit without --stored."
+            )
+        return batches
 
 
-def audit(run: SavedRun, tasks: int, rows: int, continuations: int) -> dict[str, Any]:
-    """How each signal correlates with the true advantage, on ℬ and on all sampled rows."""
-    config, environment = run.config, open_environment(run.config)
-    task_ids = environment.tasks(config.env.train_split)
-    environment.facts("describe")  # It fails early, before the model is loaded.
-    skills = find_method(config.method).student_skills
-    with Pool(config) as pool:
-        agent = saved_agent(run)
-        player = Player(agent.policy, pool)
+def _figures(
+    run: SavedRun, played: Continuations, methods: Mapping[str, Config], open_groups: OpenGroups
+) -> dict[str, Any]:
+    """How each signal and each of `methods` correlates with the true advantage."""
+    gaps = _Gaps(run, played, open_groups)
 
-        def play(orders: Sequence[Episode]) -> list[Episode]:
-            return player.play(agent.weights, orders, config.rollout.temperature, skills)
+    def credit(config: Config) -> Columns:
+        state = played.method_state if config.method == run.config.method else {}
+        return credit_columns(played, gaps.batches_for(config), config, state)
 
-        sample = _sample(_fresh_rows(agent, play, task_ids, tasks), rows, config.seed)
-        seed = [config.seed, run.step, 1]  # longer than any training episode's, and so unrelated
-        truth = true_advantages(
-            [x.row for x in sample], play, continuations, config.credit.gamma, seed
-        )
-    summary = _summary(sample, *truth)
-    if "hindsight" not in summary["correlations"]:
+    figures = summary(
+        played,
+        peer=credit(_under_method(run.config, "uniopsd")),
+        placebo=credit(_under_method(run.config, "placebo")),
+        methods={name: credit(config) for name, config in methods.items()},
+    )
+    if "hindsight" not in figures["correlations"]:
         logger.warning(
             "Too few rows have both signals, which takes groups with wins and losses. "
             "Raise --tasks and --rows, or choose another --step."
         )
-    setting = {"format_version": FORMAT_VERSION, "step": run.step, "continuations": continuations}
-    return setting | summary
+    setting = {"step": played.step, "continuations": played.continuations}
+    return {"format_version": FORMAT_VERSION} | setting | figures
+
+
+def _flags_by_method(overrides: Flags, names: Sequence[str]) -> dict[str, Flags]:
+    """For each method, the flags for keys that only it declares."""
+    by_method: dict[str, Flags] = {}
+    for name in names:
+        declared = keys_of_method(find_method(name)) if name not in ABLATIONS else {}
+        own_keys = declared.keys() - TRAINER_KEYS.keys()
+        by_method[name] = {key: value for key, value in overrides.items() if key in own_keys}
+    return by_method
+
+
+def _open_stored(workdir: PathLike, step: Step, flags: Flags) -> tuple[SavedRun, Continuations]:
+    """The audit's checkpoint may have been deleted since: only another teacher would need it."""
+    folder = RunFolder.find(workdir)
+    if step is None and stored_steps(folder):
+        step = stored_steps(folder)[-1]
+    if not str(step).isdecimal():
+        step = open_run(workdir, step).step
+    played = read_continuations(folder, int(str(step)))
+    latest = open_run(workdir, None, played.overrides | dict(flags))
+    run = dataclasses.replace(latest, step=played.step)
+    _check_flags_can_apply(run, played)
+    return run, played
+
+
+def _keep(folder: RunFolder, played: Continuations) -> None:
+    try:
+        write_continuations(folder, played)
+    except (OSError, UserError) as error:  # The figures can still be printed.
+        logger.warning("The continuations could not be stored: %s", error)
+
+
+class Audited(NamedTuple):
+    folder: RunFolder
+    result: dict[str, Any]
+
+
+def audit_run(
+    workdir: PathLike,
+    step: Step,
+    overrides: Flags,
+    methods: Sequence[str],
+    sizes: Mapping[str, int] | None,
+) -> Audited:
+    """Audits a checkpoint with these `sizes` and stores its continuations, or reads stored ones."""
+    own_flags = _flags_by_method(overrides, methods)
+    taken = {key for flags in own_flags.values() for key in flags}
+    shared_flags = {key: value for key, value in overrides.items() if key not in taken}
+    if sizes:
+        run = open_run(workdir, step, shared_flags)
+    else:
+        run, played = _open_stored(workdir, step, shared_flags)
+    configs = {name: _under_method(run.config, name, own_flags[name]) for name in methods}
+
+    with _groups_on_demand(run, sizes["tasks"] if sizes else played.tasks) as open_groups:
+        if sizes:
+            played = _play_continuations(open_groups(), sizes["rows"], sizes["continuations"])
+            if hosts.is_leader():
+                _keep(run.folder, played)
+        return Audited(run.folder, _figures(run, played, configs, open_groups))

@@ -2,28 +2,32 @@
 
 import collections
 import logging
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 from uniopsd.config import Config, freeze
-from uniopsd.credit import assign_credit, initial_controller, make_rows
+from uniopsd.credit import Rows, assign_credit, initial_controller, make_rows
 from uniopsd.errors import UserError
 from uniopsd.files import Record, read_records, user_path
-from uniopsd.learn.methods import find_method
+from uniopsd.learn.advantages import numbers_in
+from uniopsd.methods import method_of
 from uniopsd.store.rows import credit_fields, credit_inputs, link_turns, update_of
 from uniopsd.store.run_folder import RunFolder
 
 logger = logging.getLogger(__name__)
 
 _MOST_PADDED_TOKENS = 2**29
+_PLACE_OF_A_ROW = "update", "task", "episode", "turn"
 
 
 def _shape(updates: Iterable[list[int]], rows: Sequence[dict[str, Any]]) -> tuple[int, int]:
     """One shape for all updates, so that credit compiles once."""
-    height, width = max(map(len, updates)), max(len(row["gaps"]) for row in rows)
+    height = max(map(len, updates))
+    width = max(len(row["gaps"]) for row in rows)
     if height * width > _MOST_PADDED_TOKENS:
         raise UserError(
             f"An update of {height:,} rows and a row of {width:,} tokens exceed "
@@ -32,19 +36,47 @@ def _shape(updates: Iterable[list[int]], rows: Sequence[dict[str, Any]]) -> tupl
     return height, width
 
 
+def _padded(
+    records: Sequence[Record],
+    inputs: Sequence[dict[str, Any]],
+    columns: Sequence[str],
+    shape: tuple[int, int],
+) -> Rows:
+    if "turn" in columns:
+        link_turns(records, inputs)
+    return make_rows(**{name: [row[name] for row in inputs] for name in inputs[0]}, shape=shape)
+
+
+def rows_from_records(
+    records: Sequence[Record], columns: Sequence[str], shape: tuple[int, int]
+) -> Rows:
+    """One update's logged rows as the arrays that a rule with these optional `columns` reads."""
+    return _padded(records, [credit_inputs(record, columns) for record in records], columns, shape)
+
+
 def credit_rows(records: Sequence[Record], config: Config) -> list[dict[str, Any]]:
     """The rows in their own order with credit added. The controller runs in order of update."""
-    method, updates, rows = find_method(config.method), collections.defaultdict(list), []
+    method = method_of(config)
+    updates = collections.defaultdict(list)  # the indices of each update's rows
+    rows = []
     for index, record in enumerate(records):
         updates[update_of(record)].append(index)
-        rows.append(credit_inputs(record, method.shapes_spans, method.reads))
-    shape, controller, fields = _shape(updates.values(), rows), initial_controller(), {}
+        rows.append(credit_inputs(record, method.columns))
+    shape = _shape(updates.values(), rows)
+    state = numbers_in(method.filled({}))
+    if state and method.next_state:
+        logger.warning("The state of %s stays at its first value in every update.", config.method)
+
+    controller = initial_controller()
+    fields = {}
     for update, indices in sorted(updates.items()):
-        if "turn" in method.reads:
-            link_turns([records[i] for i in indices], [rows[i] for i in indices])
-        columns = {name: [rows[index][name] for index in indices] for name in rows[0]}
-        inputs = make_rows(**columns, shape=shape), controller, np.int32(update)
-        credit, controller = jax.device_get(assign_credit(*inputs, method.advantage, config.credit))
+        own_records = [records[index] for index in indices]
+        padded = _padded(own_records, [rows[index] for index in indices], method.columns, shape)
+        credit, controller = jax.device_get(
+            assign_credit(
+                padded, controller, np.int32(update), method.advantage, config.credit, state
+            )
+        )
         for place, index in enumerate(indices):
             fields[index] = credit_fields(credit, place, rows[index]["forced"])
     if len(updates) < max(updates):
@@ -52,15 +84,70 @@ def credit_rows(records: Sequence[Record], config: Config) -> list[dict[str, Any
     return [record.data | fields[index] for index, record in enumerate(records)]
 
 
+def _run_of_file(path: str) -> Path | None:
+    """The run whose `rows/` holds this file, if one does."""
+    parent = user_path(path).resolve().parent
+    is_logged = parent.name == "rows" and RunFolder(parent.parent).metrics_file.exists()
+    return parent.parent if is_logged else None
+
+
+def _check_one_run(files: Sequence[Sequence[Record]]) -> None:
+    """Rows with one update's number are credited together, so they must not be two runs'."""
+    files_of_update = collections.defaultdict(set)
+    first_seen: dict[tuple[str, ...], tuple[int, Record]] = {}
+    repeated = None
+    for number, records in enumerate(files):
+        for record in records:
+            files_of_update[update_of(record)].add(number)
+            if not all(record.data.get(field) is not None for field in _PLACE_OF_A_ROW):
+                continue
+            place = tuple(str(record.data[field]) for field in _PLACE_OF_A_ROW)
+            earlier_file, earlier = first_seen.setdefault(place, (number, record))
+            if earlier_file != number:
+                raise UserError(
+                    f"{record.where} has the same update, task, episode and turn as "
+                    f"{earlier.where}. Give each file once, and credit each run's rows alone."
+                )
+            if earlier.data != record.data:  # Trainers pad a batch with exact copies.
+                repeated = repeated or (record, earlier)
+    if repeated:
+        logger.warning(
+            "%s has the same update, task, episode and turn as %s. If these are two runs' rows, "
+            "their credit is mixed: credit each run's rows alone.",
+            *(record.where for record in repeated),
+        )
+    if shared := [update for update, numbers in files_of_update.items() if len(numbers) > 1]:
+        logger.warning(
+            "Several files have rows of update %d, which are credited as parts of one batch. If "
+            "the files come from different runs, credit each run's rows alone.",
+            min(shared),
+        )
+
+
 def credit_files(paths: Sequence[str], overrides: Mapping[str, Any]) -> list[dict[str, Any]]:
-    """Credit for files of rows. A run's folder stands for its rows, method and constants."""
-    config, files = freeze({}, overrides), []
+    """Credit for files of rows, in their order. Each run's rows are credited on their own.
+
+    A run's folder stands for its rows, method and constants. Files that lie in no run count as one.
+    """
+    files: list[tuple[Path | None, list[Record]]] = []  # each with its run
+    configs: dict[Path | None, Config] = {}
     for path in paths:
-        if not user_path(path).is_dir():
-            files.append(path)
-            continue
-        folder = RunFolder.find(path)
-        config, files = folder.config(overrides), [*files, *map(str, folder.row_files())]
-    if not (records := [record for file in files for record in read_records(file)]):
+        if user_path(path).is_dir():
+            folder = RunFolder.find(path)
+            run = folder.path.resolve()
+            configs[run] = folder.config(overrides)
+            files += [(run, list(read_records(file))) for file in folder.row_files()]
+        else:
+            files.append((_run_of_file(path), list(read_records(path))))
+    files = [(run, records) for run, records in files if records]
+    if not files:
         raise UserError(f"There are no rows in {', '.join(paths)}. Give one JSON object a line.")
-    return credit_rows(records, config)
+
+    credited: dict[Path | None, Iterator[dict[str, Any]]] = {}
+    for source in dict.fromkeys(run for run, _ in files):
+        own_files = [records for run, records in files if run == source]
+        _check_one_run(own_files)
+        own_records = [record for records in own_files for record in records]
+        config = configs.get(source) or freeze({}, overrides)
+        credited[source] = iter(credit_rows(own_records, config))
+    return [next(credited[run]) for run, records in files for _ in records]

@@ -10,15 +10,16 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 from urllib.parse import quote
 
 from uniopsd.config import ABLATIONS, Config, flatten, load_config
+from uniopsd.config.keys import TRAINER_KEYS
+from uniopsd.config.methods import keys_of_method, look_up
 from uniopsd.errors import UserError
-from uniopsd.learn.methods import find_method
-from uniopsd.learn.skills import load_bank
-from uniopsd.store.resuming import check_same_experiment
+from uniopsd.methods import method_of
+from uniopsd.store.resuming import check_same_experiment, point_out_changed_code
 from uniopsd.store.run_folder import RunFolder
 from uniopsd.training.workdirs import with_absolute_paths
 
@@ -34,24 +35,38 @@ class Job:
     arguments: list[str]  # of `uniopsd`
 
     def result(self, status: str) -> dict[str, Any]:
-        return {"workdir": str(self.folder.path), "status": status}
+        """The job's line of output. A finished run has its final and best `eval.metric`."""
+        result: dict[str, Any] = {"workdir": str(self.folder.path), "status": status}
+        if status == "failed":
+            return result
+        metric = self.config.eval.metric
+        history = self.folder.history(metric)
+        best_update = history.best(history.scores)
+        if best_update is not None:
+            result["metric"] = metric
+            result["final"] = history.scores[max(history.scores)]
+            result["best"] = history.scores[best_update]
+        return result
 
 
 def _folder_name(config: Config, method: str, varied: Sequence[str]) -> str:
     values = flatten(config)
-    settings = [f"{key}={values[key]}" for key in varied]
+    settings = [f"{key}={values[key]}" for key in varied if key in values]
     name = "-".join([method.replace(":", "."), *settings, f"seed{config.seed}"])
     return quote(name, safe="=")
 
 
-def _job(name: str, overrides: Mapping[str, str], varied: Sequence[str], workdir: Path) -> Job:
+def _job(
+    name: str, overrides: Mapping[str, str], varied: Sequence[str], workdir: Path, subfolder: str
+) -> Job:
     config = load_config(name, overrides)
-    if find_method(config.method).uses_skills:
-        load_bank(config.teacher)
+    method_of(config).check_config(config)
     asked = overrides.get("method", name.rpartition(":")[2])
-    folder = workdir / _folder_name(config, asked if asked in ABLATIONS else config.method, varied)
+    method = asked if asked in ABLATIONS else config.method
+    below = PurePosixPath(subfolder, _folder_name(config, method, varied))
+    folder = workdir / below
     if shared := config.checkpoint.dir:
-        overrides = {**overrides, "checkpoint.dir": f"{shared.rstrip('/')}/{folder.name}"}
+        overrides = {**overrides, "checkpoint.dir": f"{shared.rstrip('/')}/{below}"}
         config = load_config(name, overrides)
     flags = [f"--config.{key}={value}" for key, value in overrides.items()]
     arguments = ["train", f"--config={name}", *flags, f"--workdir={folder}"]
@@ -66,10 +81,38 @@ def _check_folder(job: Job) -> None:
     except UserError:  # One damaged run fails alone.
         return
     check_same_experiment(job.folder, stored, job.config)
+    point_out_changed_code(job.folder, job.config)
+
+
+def _foreign_keys(methods: Sequence[str]) -> dict[str, set[str]]:
+    """For each of the swept methods, the keys that only the others have."""
+    own = {
+        name: set() if name in ABLATIONS else keys_of_method(look_up(name)).keys() - TRAINER_KEYS
+        for name in methods
+    }
+    declared = set().union(*own.values())
+    return {name: declared - keys for name, keys in own.items()}
+
+
+def _combinations(
+    overrides: Mapping[str, str], axes: Mapping[str, Sequence[str]]
+) -> Iterator[dict[str, str]]:
+    """Each run's settings. A method runs once for all values of a key that is another method's."""
+    foreign_keys = _foreign_keys(axes.get("method", ()))
+    keys = sorted(axes, key=lambda key: (key != "seed", key == "method"))
+    for values in itertools.product(*(axes[key] for key in keys)):
+        settings = {**overrides, **dict(zip(keys, values, strict=True))}
+        foreign = foreign_keys.get(settings.get("method", ""), set())
+        if all(settings[key] == axes[key][0] for key in foreign & axes.keys()):
+            yield {key: value for key, value in settings.items() if key not in foreign}
 
 
 def plan_jobs(
-    name: str, overrides: Mapping[str, str], axes: Mapping[str, Sequence[str]], workdir: Path
+    name: str,
+    overrides: Mapping[str, str],
+    axes: Mapping[str, Sequence[str]],
+    workdir: Path,
+    subfolder: str = "",
 ) -> list[Job]:
     """A checked job for each combination of `axes`, which lists values by config key.
 
@@ -77,15 +120,35 @@ def plan_jobs(
     """
     if both := [key for key in axes if key in overrides]:
         raise UserError(f"{both[0]} is both swept and set. Remove --config.{both[0]}.")
-    keys = sorted(axes, key=lambda key: (key != "seed", key == "method"))
-    varied = sorted(set(keys) - {"seed", "method"})
+    varied = sorted(axes.keys() - {"seed", "method"})
     jobs: dict[Path, Job] = {}
-    for values in itertools.product(*(axes[key] for key in keys)):
-        job = _job(name, {**overrides, **dict(zip(keys, values, strict=True))}, varied, workdir)
+    for settings in _combinations(overrides, axes):
+        job = _job(name, settings, varied, workdir, subfolder)
         if jobs.setdefault(job.folder.path, job) is not job:
             raise UserError(f"The run {job.folder.path.name} is listed twice. Remove the repeat.")
         _check_folder(job)
     return list(jobs.values())
+
+
+def plan_jobs_of_configs(
+    names: Sequence[str],
+    overrides: Mapping[str, str],
+    axes: Mapping[str, Sequence[str]],
+    workdir: Path,
+) -> list[Job]:
+    """The same for several configs, each in a subfolder of its name. Seeds still change slowest."""
+    jobs_in: dict[str, list[Job]] = {}
+    for name in names:
+        subfolder = Path(name.partition(":")[0]).stem
+        if subfolder in jobs_in:
+            raise UserError(
+                f"Two of the configs are named {subfolder}, and would share a folder. Remove or "
+                "rename one, and list methods with --methods."
+            )
+        jobs_in[subfolder] = plan_jobs(name, overrides, axes, workdir, subfolder)
+    jobs = list(itertools.chain.from_iterable(jobs_in.values()))
+    seeds = list(dict.fromkeys(job.config.seed for job in jobs))
+    return sorted(jobs, key=lambda job: seeds.index(job.config.seed))
 
 
 @contextlib.contextmanager
@@ -116,7 +179,8 @@ def _start(job: Job) -> subprocess.Popen:
 def _ending(job: Job, code: int) -> dict[str, Any]:
     if code == 0:
         return job.result("trained")
-    log, lines = job.folder.log, []
+    log = job.folder.log
+    lines = []
     with contextlib.suppress(OSError):
         lines = log.read_text("utf-8", errors="replace").strip().splitlines()
     reason = lines[-1] if lines and code > 0 else f"It ended with code {code}."
@@ -140,7 +204,7 @@ def _stop(children: Sequence[subprocess.Popen]) -> None:
 
 
 def run_jobs(jobs: Sequence[Job], at_once: int) -> Iterator[dict[str, Any]]:
-    """Yields each job's folder and its status: `skipped`, `trained` or `failed`."""
+    """Yields each job's result, whose status is `skipped`, `trained` or `failed`."""
     waiting = []
     for job in jobs:
         if job.folder.is_finished(job.config):
@@ -153,7 +217,8 @@ def run_jobs(jobs: Sequence[Job], at_once: int) -> Iterator[dict[str, Any]]:
     try:
         while waiting or running:
             if waiting and len(running) < slots:
-                slot, job = min(set(range(slots)) - set(running)), waiting.pop(0)
+                slot = min(set(range(slots)) - set(running))
+                job = waiting.pop(0)
                 logger.info("Run %d/%d: %s", len(jobs) - len(waiting), len(jobs), job.folder.path)
                 try:
                     with _on_share_of_cores(slot, slots):

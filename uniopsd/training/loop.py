@@ -1,22 +1,31 @@
 """The training loop: update, log, evaluate, save."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from uniopsd.config import Config
-from uniopsd.learn.methods import Method
-from uniopsd.learn.scores import Scorer
-from uniopsd.progress import progress
+from uniopsd.console.progress import progress
+from uniopsd.console.timing import phase, stopwatch
+from uniopsd.env.curriculum import Curriculum
+from uniopsd.evaluation.during_training import Evaluator
+from uniopsd.learn.scores import Scorer, Teacher
+from uniopsd.methods import Evaluated, Method
 from uniopsd.records import State
+from uniopsd.rollout.collector import Collector
 from uniopsd.store.checkpoints import Checkpoints
+from uniopsd.store.history import History
 from uniopsd.store.journal import Journal
 from uniopsd.store.run_folder import Metrics
-from uniopsd.timing import phase, stopwatch
 from uniopsd.training.advice import Adviser
-from uniopsd.training.evaluation import evaluate_run
 from uniopsd.training.metrics import update_metrics, update_rows
-from uniopsd.training.player import Player
+from uniopsd.training.settings import point_out_unread
 from uniopsd.training.update import update
+
+Callback = Callable[[Metrics], object]  # gets each update's line of metrics
+
+
+class StopTraining(Exception):
+    """A callback raises this to end the run early. The update is evaluated and saved."""
 
 
 def _due(number: int, every: int) -> bool:
@@ -27,44 +36,92 @@ def _due(number: int, every: int) -> bool:
 class Trainer:
     config: Config
     method: Method
-    tasks: dict[str, list[str]]  # by split
-    player: Player
+    curriculum: Curriculum  # gives the tasks to train on
+    collector: Collector
     scorer: Scorer
+    second_model: Teacher | None  # None where the student's own weights teach
+    evaluator: Evaluator
     journal: Journal
     checkpoints: Checkpoints
     check_stop: Callable[[], None]
     state: State  # that of the last update that was logged
+    history: History  # of its evaluations
 
-    def run(self) -> None:
+    def run(self, callbacks: Sequence[Callback] = ()) -> None:
+        """Trains up to `num_updates`."""
         adviser = Adviser(self.config)
         self.evaluate_and_save()
         with progress("Update", self.config.num_updates, self.state.update, counted=True) as job:
             while self.state.update < self.config.num_updates:
                 self.check_stop()
-                adviser.review(metrics := self.update_and_log())
-                self.evaluate_and_save()
+                metrics = self.update_and_log()
+                adviser.review(metrics)
+                metrics = metrics | self.evaluate_and_save()
                 job.advance(status=f"rollout success {metrics['rollout/success']:.0%}")
+                if not self.call_back(callbacks, metrics):
+                    break
 
     def update_and_log(self) -> Metrics:
-        config, method, number = self.config, self.method, self.state.update + 1
-        tasks, profiled = self.tasks[config.env.train_split], number == config.log.profile_update
-        with self.journal.profile(profiled), stopwatch() as seconds, phase("update"):
-            state, results = update(self.state, tasks, method, self.player, self.scorer)
-        metrics = update_metrics(number, results, seconds, config, method)
-        rows = update_rows(number, results, self.player.policy, method)
-        self.journal.add_update(metrics, rows if _due(number, config.log.rows_every) else None)
-        self.state = state
+        config = self.config
+        number = self.state.update + 1
+        task_results = self.state.task_results
+        tasks = self.curriculum.tasks_for(number, task_results)
+        state = self.state_after_evaluation()
+        profile = self.journal.profile(number == config.log.profile_update)
+        with profile, stopwatch() as seconds, phase("update"):
+            state, results = update(
+                state, tasks, self.method, self.collector, self.scorer, self.second_model
+            )
+        point_out_unread(results.rows, self.method, self.collector.policy)
+        task_results = self.curriculum.with_results(task_results, number, results.episodes)
+        metrics = update_metrics(number, results, seconds, config, self.method)
+        rows = None
+        if _due(number, config.log.rows_every):
+            rows = update_rows(results.experience, self.collector.policy.chat)
+        self.journal.add_update(metrics, rows)
+        self.state = dataclasses.replace(state, task_results=task_results)
         return metrics
 
-    def evaluate_and_save(self) -> None:
-        config, number = self.config, self.state.update
-        last, best = number >= config.num_updates, False
+    def state_after_evaluation(self) -> State:
+        """Shows the method the last update's score. Only a regular one is the same on resuming."""
+        state = self.state
+        score = self.history.scores.get(state.update)
+        if score is None or not _due(state.update, self.config.eval.every):
+            return state
+        evaluated = Evaluated(state.update, score, state.method_state, self.config)
+        return dataclasses.replace(state, method_state=self.method.state_given(evaluated))
+
+    def evaluate_and_save(self, stopping: bool = False) -> Metrics:
+        """Does each if it is due, and returns the metrics of the evaluation."""
+        config = self.config
+        number = self.state.update
+        last = stopping or number >= config.num_updates
+        metrics: Metrics = {}
+        best = False
         if config.eval.every and (last or _due(number, config.eval.every)):
-            if not self.journal.is_evaluated():
-                skills, final = self.method.student_skills, last or self.journal.is_at_start()
-                self.journal.add_evaluation(
-                    *evaluate_run(self.player, self.state, self.tasks, skills, final)
-                )
-            best = self.checkpoints.is_best(number)
+            if number not in self.history.scores:
+                final = last or number == self.history.first_update
+                evaluation = self.evaluator.evaluate(self.state.policy_weights, number, final)
+                self.journal.add_evaluation(evaluation)
+                self.history.scores[number] = evaluation.score
+                metrics = evaluation.metrics
+            best = self.history.best([*self.checkpoints.steps(), number]) == number
         if last or best or _due(number, config.checkpoint.every):
-            self.checkpoints.save(self.state)
+            self.save()
+        return metrics
+
+    def save(self) -> None:
+        self.checkpoints.save(self.state, self.history)
+
+    def call_back(self, callbacks: Sequence[Callback], metrics: Metrics) -> bool:
+        """Calls each callback, and tells whether to go on. A fault in one loses no training."""
+        try:
+            for callback in callbacks:
+                callback(dict(metrics))
+        except StopTraining:
+            self.evaluate_and_save(stopping=True)
+            return False
+        except Exception:
+            self.save()
+            raise
+        return True

@@ -1,6 +1,7 @@
 """What is logged of an update, computed from its results."""
 
 import collections
+import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from statistics import fmean
@@ -9,104 +10,161 @@ from typing import Any
 import numpy as np
 
 from uniopsd.config import Config
-from uniopsd.learn import teachers
-from uniopsd.learn.methods import Method
+from uniopsd.evaluation.metrics import outcome_metrics
 from uniopsd.learn.minibatches import learning_rate
-from uniopsd.learn.skills import load_bank
-from uniopsd.records import Episode
-from uniopsd.rollout.policy import Policy
+from uniopsd.methods import Experience, Method
+from uniopsd.records import Episode, Row, Values
 from uniopsd.store.rows import credit_fields, logged_row
 from uniopsd.store.run_folder import Metrics
-from uniopsd.training.update import Results, span_of
+from uniopsd.text.chat import Chat
+from uniopsd.training.update import Results, Steps
 
 
-def outcome_metrics(episodes: Sequence[Episode]) -> Metrics:
-    """`success` pools all episodes; `success_macro` weighs each category alike."""
-    metrics = {"success": fmean(x.won for x in episodes), "episodes": len(episodes)}
-    if any(episode.score is not None for episode in episodes):
-        metrics["score"] = fmean(episode.score or 0.0 for episode in episodes)
-    wins = collections.defaultdict(list)
-    for episode in episodes:
-        if episode.category is not None:
-            wins[episode.category].append(episode.won)
-    if wins:
-        metrics["success_macro"] = fmean(map(fmean, wins.values()))
-    for category, won in sorted(wins.items()):
-        metrics |= {f"success/{category}": fmean(won), f"episodes/{category}": len(won)}
+def _of_episodes(episodes: Sequence[Episode]) -> Metrics:
+    """Of all episodes that were played."""
+    returns = [episode.total_reward for episode in episodes]
+    turns = [len(episode.turns) for episode in episodes]
+    return outcome_metrics(episodes) | {
+        "return_std": float(np.std(returns)),
+        "return_min": float(min(returns)),
+        "return_max": float(max(returns)),
+        "turns": fmean(turns),
+        "turns_max": max(turns),
+    }
+
+
+def _of_groups(episodes: Sequence[Episode], rows: Sequence[Row], config: Config) -> Metrics:
+    returns = collections.defaultdict(set)
+    for row in rows:
+        returns[row.episode.group].add(row.episode_return)
+    metrics = {"uniform_groups": fmean(len(distinct) == 1 for distinct in returns.values())}
+    if config.rollout.rounds > 1:
+        groups_played = len(episodes) // config.rollout.group_size
+        metrics["groups_dropped"] = groups_played - config.rollout.tasks
     return metrics
 
 
-def _rollout(results: Results, config: Config) -> Metrics:
-    turns, returns = [row.turn for row in results.rows], collections.defaultdict(set)
-    for row in results.rows:
-        returns[row.episode.group].add(row.episode_return)
-    drift = [turn.logprobs - x.behaviour for turn, x in zip(turns, results.scores, strict=True)]
-    metrics = outcome_metrics(results.episodes) | {
-        "return": fmean(episode.total_reward for episode in results.episodes),
-        "uniform_groups": fmean(len(values) == 1 for values in returns.values()),
+def _of_responses(rows: Sequence[Row], config: Config) -> Metrics:
+    turns = [row.turn for row in rows]
+    prompt_lengths = [len(turn.prompt_ids) for turn in turns]
+    response_lengths = [len(turn.response_ids) for turn in turns]
+    metrics = {
         "rows": len(turns),
         "valid": fmean(turn.valid for turn in turns),
-        "prompt_tokens": sum(len(turn.prompt_ids) for turn in turns),
-        "response_tokens": sum(len(turn.response_ids) for turn in turns),
+        "cut_off": fmean(turn.cut_off for turn in turns),
+        "prompt_tokens": sum(prompt_lengths),
+        "prompt_length": fmean(prompt_lengths),
+        "prompt_length_max": max(prompt_lengths),
+        "response_tokens": sum(response_lengths),
+        "response_length": fmean(response_lengths),
+        "response_length_max": max(response_lengths),
         "prompts_shortened": sum(turn.shortened for turn in turns),
-        "sampler_drift": float(np.abs(np.concatenate(drift)).max()),
     }
     if config.rollout.constrain:
         metrics["constrained"] = fmean(turn.allowed is not None for turn in turns)
-        metrics["forced_tokens"] = sum(int(turn.forced.sum()) for turn in turns)
+        metrics["forced_tokens"] = sum(response_lengths) - sum(turn.free_tokens for turn in turns)
     return metrics
 
 
-def _teacher(results: Results, config: Config, method: Method) -> Metrics:
-    pairs = zip(results.rows, results.scores, strict=True)
-    gaps = [x.gaps[~row.turn.forced] for row, x in pairs if x.teacher_prefix]
+def _drift(experience: Experience) -> Metrics:
+    """How far the sampler's log-probabilities lie from the trainer's, where both exist."""
+    differences = [
+        row.turn.logprobs - scores.behaviour
+        for row, scores in zip(experience.rows, experience.scores, strict=True)
+        if scores.rescored
+    ]
+    if not differences:
+        return {}
+    return {"sampler_drift": float(np.abs(np.concatenate(differences)).max())}
+
+
+def _of_free_tokens(values: Values, row: Row) -> Values:
+    return values if row.turn.allowed is None else values[~row.turn.forced]
+
+
+def _of_teacher(experience: Experience, method: Method) -> Metrics:
+    gaps = [
+        _of_free_tokens(scores.gaps, row)
+        for row, scores in zip(experience.rows, experience.scores, strict=True)
+        if scores.teacher_prompt_ids is not None
+    ]
     metrics = {
-        "coverage": len(gaps) / len(results.rows),
-        "prefixes_cut": sum(x.prefix_cut for x in results.scores),
+        "coverage": len(gaps) / len(experience.rows),
+        "prefixes_cut": sum(scores.prefix_cut for scores in experience.scores),
     }
-    if method.remembers_peers:
-        metrics["peer_coverage"] = fmean(map(bool, teachers.peer(results.rows, config)))
     if any(map(len, gaps)):
         metrics["mean_gap"] = float(np.concatenate(gaps).mean())
-    if method.uses_skills:
-        bank = load_bank(config.teacher)
-        metrics["tasks_without_skill"] = bank.count_unmatched(results.rows, method.student_skills)
+    if "spans" in method.columns:
+        spans = [scores.span for scores in experience.scores]
+        metrics["spans"] = fmean(start < end for start, end in spans)
     return metrics
+
+
+def _of_advantages(experience: Experience) -> Metrics:
+    """Over the tokens that are trained on."""
+    padded = np.asarray(experience.credit.advantages)
+    by_row = [
+        _of_free_tokens(padded[index, : len(row.turn.response_ids)], row)
+        for index, row in enumerate(experience.rows)
+    ]
+    advantages = np.concatenate(by_row)
+    if not len(advantages):
+        return {}
+    return {
+        "advantage_mean": float(advantages.mean(dtype=np.float64)),
+        "advantage_std": float(advantages.std(dtype=np.float64)),
+        "advantage_min": float(advantages.min()),
+        "advantage_max": float(advantages.max()),
+    }
+
+
+def _of_steps(steps: Steps) -> Metrics:
+    """Means over the steps that were taken, under their whole names."""
+    taken = [step for step in steps if math.isfinite(step["grad_norm"])]
+    metrics: Metrics = {"optim/steps": len(taken), "optim/skipped": len(steps) - len(taken)}
+    for name in taken[0] if taken else ():
+        section = "optim" if name == "grad_norm" else "loss"
+        metrics[f"{section}/{name}"] = fmean(step[name] for step in taken)
+    return metrics
+
+
+def _under(section: str, metrics: Mapping[str, Any]) -> dict[str, Any]:
+    return {f"{section}/{name}": value for name, value in metrics.items()}
 
 
 def update_metrics(
     number: int, results: Results, seconds: Mapping[str, float], config: Config, method: Method
 ) -> Metrics:
-    """A statistic that is undefined is left out."""
-    taken = [step for step in results.steps if math.isfinite(step["grad_norm"])]
-    means = {name: fmean(step[name] for step in taken) for name in (taken or [{}])[0]}
-    sections: dict[str, Mapping[str, Any]] = {
-        "rollout": _rollout(results, config),
-        "teacher": _teacher(results, config, method),
-        "credit": results.credit.metrics,
-        "optim": {
-            "grad_norm": means.pop("grad_norm", math.nan),
-            "learning_rate": learning_rate(config.optim, number),
-            "steps": len(taken),
-            "skipped": len(results.steps) - len(taken),
-        },
-        "loss": means,
-        "time": seconds,
+    """An update's line of `metrics.jsonl`. A statistic that is undefined is left out."""
+    experience = results.experience
+    metrics = {
+        "update": number,
+        **_under("rollout", _of_episodes(results.episodes)),
+        **_under("rollout", _of_groups(results.episodes, experience.rows, config)),
+        **_under("rollout", _of_responses(experience.rows, config)),
+        **_under("rollout", _drift(experience)),
+        **_under("teacher", _of_teacher(experience, method)),
+        **_under("credit", experience.credit.metrics),
+        **_under("credit", _of_advantages(experience)),
+        **method.metrics_of(experience),
+        "optim/learning_rate": learning_rate(config.optim, number),
+        **_of_steps(results.steps),
+        **_under("time", seconds),
     }
-    return {"update": number} | {
-        f"{section}/{name}": value if type(value) is int else float(value)
-        for section, values in sections.items()
-        for name, value in values.items()
+    return {
+        name: value if type(value) is int else float(value)
+        for name, value in metrics.items()
         if math.isfinite(value)
     }
 
 
-def update_rows(
-    number: int, results: Results, policy: Policy, method: Method
-) -> Iterator[dict[str, Any]]:
-    def spell(token: int) -> str:
-        return policy.chat.decode([token], special=True)
+def update_rows(experience: Experience, chat: Chat) -> Iterator[dict[str, Any]]:
+    """An update's lines of `rows/`."""
 
-    for index, (row, scores) in enumerate(zip(results.rows, results.scores, strict=True)):
-        credit = credit_fields(results.credit, index, row.turn.forced)
-        yield logged_row(number, row, scores, credit, span_of(policy, method, row), spell)
+    @functools.cache
+    def spell(token: int) -> str:
+        return chat.decode([token], special=True)
+
+    for index, (row, scores) in enumerate(zip(experience.rows, experience.scores, strict=True)):
+        credit = credit_fields(experience.credit, index, row.turn.forced)
+        yield logged_row(experience.update, row, scores, credit, scores.span, spell)

@@ -1,55 +1,75 @@
 """Starts or resumes a run, with the quick checks first, and leaves it whole however it ends."""
 
 import contextlib
+import functools
 import json
 import logging
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
+
+from ml_collections import ConfigDict
 
 from uniopsd.cluster import hosts
 from uniopsd.cluster.devices import start_jax
 from uniopsd.cluster.placement import announce, checked_spec
 from uniopsd.cluster.signals import StopRequest
-from uniopsd.config import Config, flatten, freeze, keys_with
+from uniopsd.config import Config, flatten, freeze, keys_with, load_config
+from uniopsd.config.resolving import with_keys_of
+from uniopsd.console.progress import say
+from uniopsd.env.curriculum import Curriculum
+from uniopsd.env.environment import Environment, open_environment
+from uniopsd.env.pool import Pool
 from uniopsd.errors import NothingToEvaluate, UserError
+from uniopsd.evaluation.during_training import Evaluator
 from uniopsd.files import PathLike, user_path
-from uniopsd.learn.methods import find_method
+from uniopsd.imitation.warm_start import imitate
 from uniopsd.learn.optimiser import Diverged
 from uniopsd.learn.scores import Scorer
-from uniopsd.learn.skills import load_bank
-from uniopsd.progress import say
-from uniopsd.report.gains import gains
-from uniopsd.rollout.environment import Environment, open_environment
-from uniopsd.rollout.pool import Pool
+from uniopsd.methods import Method, method_of
+from uniopsd.report.summary import run_summary
+from uniopsd.rollout.collector import Collector
 from uniopsd.store.checkpoints import Checkpoints
 from uniopsd.store.journal import Journal
 from uniopsd.store.run_folder import RunFolder
+from uniopsd.text.contexts import check_place
+from uniopsd.training import schedules
 from uniopsd.training.advice import point_out_futile
-from uniopsd.training.imitation import imitate
-from uniopsd.training.loop import Trainer
-from uniopsd.training.origins import find_origin
-from uniopsd.training.player import Player
+from uniopsd.training.loop import Callback, Trainer
+from uniopsd.training.second_model import Record, SecondModel, differing_parts, kl_to_teacher
+from uniopsd.training.settings import point_out_idle_teacher, point_out_ignored, show_constants
+from uniopsd.training.starting_point import StartingPoint, find_starting_point
 from uniopsd.training.workdirs import with_absolute_paths
 
 logger = logging.getLogger(__name__)
 
-_OF_EACH_HOST = "mesh.host", "rollout.workers", "env.data_dir", "model.name", "model.chat_template"
+_OF_EACH_HOST = (
+    *("mesh.host", "rollout.workers", "env.data_dir"),
+    *("model.name", "model.chat_template", "teacher.model", "teacher.chat_template"),
+)
 
-Tasks = dict[str, list[str]]  # by split
+Tasks = dict[str, Sequence[str]]  # by split
 
 
-def _open_data(config: Config) -> tuple[Environment, Tasks]:
-    if find_method(config.method).uses_skills:
-        load_bank(config.teacher)
+def _check_settings(config: Config, method: Method) -> None:
+    show_constants(config, method)
+    point_out_futile(config, method)
+    point_out_ignored(config, method)
+
+
+def _open_data(config: Config) -> tuple[Environment, Tasks, Config]:
+    """The environment and its tasks, and the config without evaluations if there can be none."""
     environment = open_environment(config, constrain=True)
-    tasks = {config.env.train_split: environment.tasks(config.env.train_split)}
-    evaluated = [config.eval.split, config.eval.final_split] * bool(config.eval.every)
+    tasks: Tasks = {config.env.train_split: environment.tasks(config.env.train_split)}
+    if not config.eval.every:
+        return environment, tasks, config
     try:
-        return environment, tasks | {x: environment.tasks(x) for x in filter(None, evaluated)}
+        splits = filter(None, [config.eval.split, config.eval.final_split])
+        tasks |= {split: environment.tasks(split) for split in splits}
     except NothingToEvaluate as error:
         logger.warning("%s This run is not evaluated.", error)
-        return environment, tasks
+        config = freeze(config, {"eval.every": 0})
+    return environment, tasks, config
 
 
 def _facts(config: Config, environment: Environment, tasks: Tasks) -> dict[str, Any]:
@@ -72,86 +92,144 @@ def _check_hosts_agree(config: Config, facts: dict[str, Any]) -> None:
     hosts.check_agreement(shared | {"the list of tasks": facts["tasks"]})
 
 
+@hosts.leader_only
+def _check_schedule(config: Config, folder: RunFolder, start: StartingPoint) -> None:
+    if start.resuming and folder.config_file.exists():
+        schedules.check_resumed_schedule(config, folder.config(), folder.path)
+    schedules.check_schedule(config, start.parent.folder.path if start.parent else None)
+
+
+@hosts.leader_only
+def _teacher_of(folder: RunFolder) -> Record:
+    """Empty for a run without its config, which the journal refuses in plainer words."""
+    return folder.provenance().get("teacher", {}) if folder.config_file.exists() else {}
+
+
+def _point_out_changed_teacher(config: Config, start: StartingPoint, record: Record) -> None:
+    """A branch takes the teacher as it now is."""
+    parent = start.parent
+    if not parent or parent.config.teacher.model != config.teacher.model:
+        return
+    if changed := differing_parts(_teacher_of(parent.folder), record):
+        logger.warning(
+            "The teacher differs from that of %s in its %s.", parent.folder.path, changed
+        )
+
+
 @contextlib.contextmanager
 def open_trainer(config: Config, folder: RunFolder, branch: str = "") -> Iterator[Trainer]:
     """A trainer at the folder's newest checkpoint, or at the start."""
-    method, mesh = find_method(config.method), start_jax(config)
-    environment, tasks = hosts.on_each(lambda: _open_data(config))
-    if (
-        config.eval.every
-        and not {config.eval.split, config.eval.final_split} - {""} <= tasks.keys()
-    ):
-        config = freeze(config, {"eval.every": 0})
-    point_out_futile(config, method)
+    method = method_of(config)
+    config = with_keys_of(method, config)
+    mesh = start_jax(config)
+    hosts.on_each(lambda: _check_settings(config, method))
+    environment, tasks, config = hosts.on_each(lambda: _open_data(config))
+    point_out_idle_teacher(config, method)
     checkpoints = hosts.on_each(lambda: Checkpoints(folder, config))
-    origin = find_origin(config, folder, checkpoints.steps(), branch)
+    start = find_starting_point(config, folder, checkpoints.steps(), branch)
+    _check_schedule(config, folder, start)
     # `describe` may build an index for an hour, so a model that cannot run is refused first.
-    spec = None if origin.warming else checked_spec(config, origin.model.name, mesh, training=True)
-    _check_hosts_agree(config, facts := hosts.on_each(lambda: _facts(config, environment, tasks)))
-    journal, stop = Journal(folder), StopRequest()
+    second_model = SecondModel.find(config, mesh, _teacher_of(folder) if start.resuming else {})
+    teacher_spec = second_model.spec if second_model else None
+    spec = None
+    if not start.needs_warm_start:
+        spec = checked_spec(config, start.model.name, mesh, training=True, teacher=teacher_spec)
+    facts = hosts.on_each(lambda: _facts(config, environment, tasks))
+    _check_hosts_agree(config, facts)
+
     with contextlib.ExitStack() as stack:
-        stack.callback(journal.close)
+        journal = stack.enter_context(Journal(folder))
         steps = journal.open(config, checkpoints.arrays, facts)
-        origin = find_origin(config, folder, steps, branch)  # again, with the folder locked
+        start = find_starting_point(config, folder, steps, branch)  # again, with the folder locked
         checkpoints.arrays.check_shared()
-        if origin.warming:
+        if start.needs_warm_start:
             journal.clear_warm_start(config, facts)
-            imitate(config, environment, folder.warm_start)
-        spec = spec or checked_spec(config, origin.model.name, mesh, training=True)
-        announce(config, spec, config.model.name or "The new model")
-        policy, state = origin.load(config, spec, facts, journal, checkpoints)
-        say(f"{'Resuming' if origin.resuming else 'Training in'} {folder.path}")
-        player = Player(policy, stack.enter_context(Pool(config, stop.check)))
-        journal.start_at(state.update, config, facts)
+            imitate(config, folder.warm_start, environment=environment)
+        spec = spec or checked_spec(config, start.model.name, mesh, True, teacher_spec)
+        announce(config, spec, config.model.name or "The new model", teacher_spec)
+        policy = start.policy(config, spec)
+        stop = StopRequest()
+        teacher = None
+        if second_model:
+            teacher, facts["teacher"] = second_model.load(policy, stop.check_together)
+            _point_out_changed_teacher(config, start, facts["teacher"])
+        check_place(teacher.chat if teacher else policy.chat)
+        state = start.state(policy, facts, journal, checkpoints)
+        say(f"{'Resuming' if start.resuming else 'Training in'} {folder.path}")
+
+        collector = Collector(policy, stack.enter_context(Pool(config, stop.check)))
+        history = journal.start_at(state.update, config, facts)
         stack.enter_context(stop.listening())
+        decorate = method.student_decorator(config)
         scorer = Scorer(policy.spec, policy.layout, config.rollout.temperature, stop.check_together)
-        parts = tasks, player, scorer, journal, checkpoints, stop.check_together
-        trainer = Trainer(config, method, *parts, state)
+        measure_kl = None
+        if teacher and config.eval.teacher_kl:
+            measure_kl = functools.partial(kl_to_teacher, teacher, scorer)
+        trainer = Trainer(
+            config=config,
+            method=method,
+            curriculum=Curriculum(environment, tasks[config.env.train_split], config),
+            collector=collector,
+            scorer=scorer,
+            second_model=teacher,
+            evaluator=Evaluator(config, environment, tasks, collector, decorate, measure_kl),
+            journal=journal,
+            checkpoints=checkpoints,
+            check_stop=stop.check_together,
+            state=state,
+            history=history,
+        )
         del state  # Otherwise its stale teacher would outlive its renewal.
         yield trainer
 
 
-@hosts.leader_only
-def _summary(folder: RunFolder) -> dict[str, Any]:
-    metrics = folder.metrics()
-    summary: dict[str, Any] = {"workdir": str(folder.path), "updates": metrics[-1]["update"]}
-    for name, line in (("success_before", metrics[0]), ("success", metrics[-1])):
-        if "eval/success" in line:
-            summary[name] = line["eval/success"]
-    return summary | ({"gains": found} if (found := gains(folder)) else {})
-
-
 def _rescue(trainer: Trainer) -> str:
     """Saves the last update, unless a later step has used its arrays up or a save has failed."""
-    state, checkpoints = trainer.state, trainer.checkpoints
+    checkpoints = trainer.checkpoints
+    used_up = any(array.is_deleted() for array in trainer.state.learner.weights.values())
     try:
-        if not (checkpoints.failed or any(x.is_deleted() for x in state.learner.weights.values())):
-            checkpoints.save(state)
+        if not (checkpoints.failed or used_up):
+            trainer.save()
     except hosts.OutOfStep:
         raise
     except UserError:
-        logger.warning("Update %d could not be saved.", state.update)
+        logger.warning("Update %d could not be saved.", trainer.state.update)
     newest = checkpoints.steps()[-1]
     return f"The same command goes on from checkpoint {newest} in {checkpoints.folder.path}."
 
 
-def train(config: Config, workdir: PathLike, branch_from: str = "") -> dict[str, Any]:
+def train(
+    config: Config | ConfigDict | str,
+    workdir: PathLike,
+    branch_from: str = "",
+    *,
+    method: Method | str | None = None,
+    callbacks: Sequence[Callback] = (),
+) -> dict[str, Any]:
     """Trains, or resumes what is in `workdir`, and returns a summary.
 
-    A new run may branch from another's checkpoint, given as `RUN[:STEP]`.
+    A new run may branch from another's checkpoint, given as `RUN[:STEP]`. A `method` replaces the
+    config's, with its constants. Each callback gets every update's metrics, and may raise
+    `StopTraining`.
     """
     if "://" in str(workdir):
         raise UserError("--workdir must be a local folder. Give a gs:// path as checkpoint.dir.")
-    config, folder = with_absolute_paths(config), RunFolder(user_path(workdir))
-    with hosts.leaving_on_failure(), open_trainer(config, folder, branch_from) as trainer:
-        if trainer.state.update >= max(config.num_updates, 1):
-            say("This run is finished. Raise num_updates to train it further.")
+    if callable(callbacks) or not all(map(callable, callbacks)):
+        raise UserError("callbacks must be a list of functions, which take an update's metrics.")
+    flags = {} if method is None else {"method": method}
+    checked = load_config(config, flags) if isinstance(config, str) else freeze(config, flags)
+    checked = with_absolute_paths(checked)
+    folder = RunFolder(user_path(workdir))
+
+    with hosts.leaving_on_failure(), open_trainer(checked, folder, str(branch_from)) as trainer:
+        if trainer.state.update >= max(checked.num_updates, 1):
+            say(f"This run is finished. {schedules.how_to_train_further(checked, folder.path)}")
         if trainer.state.update == 0:
-            trainer.checkpoints.save(trainer.state)
+            trainer.save()
         try:
-            trainer.run()
+            trainer.run(callbacks)
         except (Diverged, hosts.OutOfStep):
             raise
         except UserError as error:
-            raise type(error)(f"{error} {_rescue(trainer)}") from None
-        return _summary(folder)
+            raise type(error)(f"{error} {_rescue(trainer)}") from error.__cause__
+        return hosts.on_leader(lambda: run_summary(folder))

@@ -2,26 +2,27 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from uniopsd.credit import Controller, Credit, assign_credit, make_rows
+from uniopsd.config import Config
+from uniopsd.console.timing import phase
+from uniopsd.credit import Controller, Credit
+from uniopsd.learn.advantages import assign_advantages
 from uniopsd.learn.losses import PolicyLoss
-from uniopsd.learn.methods import Method
 from uniopsd.learn.minibatches import loss_settings, minibatches
 from uniopsd.learn.optimiser import optimise
-from uniopsd.learn.scores import Scorer
-from uniopsd.learn.teachers import newest_peers
-from uniopsd.model.sharding import fetch, put
-from uniopsd.model.spec import frozen_copy
+from uniopsd.learn.scores import Scorer, Teacher
+from uniopsd.methods import Experience, Method
 from uniopsd.records import Episode, Learner, Row, Scores, State
-from uniopsd.rollout.episodes import rows_of
-from uniopsd.rollout.policy import Policy
+from uniopsd.rollout.collector import Collector
 from uniopsd.rollout.resampling import with_signal
+from uniopsd.rollout.rows import rows_of
 from uniopsd.rollout.tasks import training_episodes
-from uniopsd.timing import phase
-from uniopsd.training.player import Player
+from uniopsd.sampling.engine import SamplingParams
+from uniopsd.sampling.policy import Policy
+from uniopsd.training.scoring import score_rows
 
 Steps = list[dict[str, float]]  # each optimiser step's loss terms and gradient norm
 
@@ -30,116 +31,91 @@ class Results(NamedTuple):
     """What an update saw and did, for its metrics and its logged rows."""
 
     episodes: list[Episode]  # all that were played, also those that resampling replaced
-    rows: list[Row]
-    scores: list[Scores]
-    credit: Credit
+    experience: Experience
     steps: Steps
+
+    @property
+    def rows(self) -> Sequence[Row]:
+        return self.experience.rows
 
 
 def update(
-    state: State, tasks: Sequence[str], method: Method, player: Player, scorer: Scorer
+    state: State,
+    tasks: Sequence[str],
+    method: Method,
+    collector: Collector,
+    scorer: Scorer,
+    second_model: Teacher | None = None,
 ) -> tuple[State, Results]:
-    """The numbers are the table's lines. Only the last step uses up the old state's arrays."""
-    policy, config = player.policy, player.policy.config
+    """Trains for one update, and returns the new state. The numbers are the table's lines.
+
+    Only the last step uses up the old state's arrays.
+    """
+    policy = collector.policy
+    config = policy.config
+    number = state.update + 1
+    state = dataclasses.replace(state, method_state=method.filled(state.method_state))
 
     # 1. Sample groups of episodes from the frozen policy. Record returns and anchors.
-    played, episodes = sample(player, method, state, tasks)
+    played, episodes = sample(collector, method, state, tasks, config)
     rows = rows_of(episodes, config)
 
     # 2. Show failed episodes a successful peer, and score the same tokens under that prefix.
-    state = with_teacher(policy, method, state)
-    scores = score(policy, method, state, rows, scorer)
+    with phase("score"):
+        state, scores = score_rows(policy, scorer, method, state, rows, second_model)
 
     # 3-7. Weigh outcome against hindsight credit, by the correlation of earlier updates.
-    credit, controller = weigh(policy, method, state, rows, scores)
+    credit, controller = compute_credit(policy, method, state, rows, scores)
+    experience = Experience(number, rows, scores, credit, state.method_state, config)
+    method_state = method.state_after(experience)
 
     # 8. Optimise the clipped surrogate, with the scores and the advantages held fixed.
-    learner, steps = learn(policy, method, state, rows, scores, credit)
+    learner, steps = learn(policy, method, state, experience)
 
-    peers = newest_peers(rows, state.peers) if method.remembers_peers else ()
     state = dataclasses.replace(
-        state, learner=learner, controller=controller, update=state.update + 1, peers=peers
+        state, learner=learner, controller=controller, method_state=method_state, update=number
     )
-    return state, Results(played, rows, scores, credit, steps)
+    return state, Results(played, experience, steps)
 
 
 @phase("rollout")
 def sample(
-    player: Player, method: Method, state: State, tasks: Sequence[str]
+    collector: Collector, method: Method, state: State, tasks: Sequence[str], config: Config
 ) -> tuple[list[Episode], list[Episode]]:
-    config, weights = player.policy.config, state.policy_weights
+    """All episodes that were played, and those of them to learn from."""
+    sampling = SamplingParams(config.rollout.temperature)
+    decorate = method.student_decorator(config) or str
 
     def play(retry: int) -> list[Episode]:
         orders = training_episodes(tasks, config, state.update + 1, retry)
-        return player.play(weights, orders, config.rollout.temperature, method.student_skills)
+        return collector.collect(state.policy_weights, orders, sampling, decorate)
 
     return with_signal(play, config.rollout.rounds)
 
 
-def with_teacher(policy: Policy, method: Method, state: State) -> State:
-    """The teacher is the policy itself, unless the method keeps a stale copy and renews it."""
-    if not method.stale_teacher or state.update % policy.config.teacher.refresh_every:
-        return state
-    return dataclasses.replace(state, stale_teacher=frozen_copy(policy.spec, state.learner.weights))
-
-
-@phase("score")
-def score(
-    policy: Policy, method: Method, state: State, rows: Sequence[Row], scorer: Scorer
-) -> list[Scores]:
-    taught = policy.chat.taught(rows, method.prefixes(rows, policy.config, state.peers))
-    loss = policy.config.loss
-    rescore = loss.ratio == "row" or loss.importance_cap > 0  # These feel the sampler's rounding.
-    return scorer.scores(state, rows, taught, loss.kl > 0, rescore)
-
-
-def span_of(policy: Policy, method: Method, row: Row) -> tuple[int, int]:
-    tag = policy.config.teacher.span_tag if method.shapes_spans else ""
-    return policy.chat.span(row.turn.response_ids, tag)
-
-
 @phase("credit")
-def weigh(
+def compute_credit(
     policy: Policy, method: Method, state: State, rows: Sequence[Row], scores: Sequence[Scores]
 ) -> tuple[Credit, Controller]:
-    """Rows are padded to the most that an update can have, so one shape serves the run."""
-    config, spec = policy.config, policy.spec
-    most = config.rollout.tasks * config.rollout.group_size * config.env.max_turns
-    optional: dict[str, Any] = {
-        "turn": [row.index for row in rows],
-        "won": [row.episode.won for row in rows],
-        "valid": [row.turn.valid for row in rows],
-        "logprobs": [x.behaviour for x in scores],
-        "states": [row.states for row in rows],
-    }
-    padded = make_rows(
-        task=[row.episode.group for row in rows],
-        anchor=[row.anchor for row in rows],
-        episode_return=[row.episode_return for row in rows],
-        step_return=[row.step_return for row in rows],
-        gaps=[x.gaps for x in scores],
-        episode=[row.episode.number for row in rows],
-        spans=[span_of(policy, method, row) for row in rows],
-        shape=(most + -most % spec.replicas, policy.chat.limits.response),
-        forced=[row.turn.forced for row in rows],
-        **{name: optional[name] for name in method.reads},
+    """The rows' advantages by the method's rule, and the controller for the next update."""
+    limit = policy.chat.limits.response
+    return assign_advantages(
+        method.advantage, method.columns, rows, scores, state, policy.config, policy.spec, limit
     )
-    inputs = put(padded, spec.mesh), Controller(*state.controller), np.int32(state.update + 1)
-    return fetch(assign_credit(*inputs, method.advantage, config.credit), spec.mesh)
 
 
 @phase("learn")
 def learn(
-    policy: Policy,
-    method: Method,
-    state: State,
-    rows: Sequence[Row],
-    scores: Sequence[Scores],
-    credit: Credit,
+    policy: Policy, method: Method, state: State, experience: Experience
 ) -> tuple[Learner, Steps]:
-    config = policy.config
-    batches = minibatches(rows, scores, credit.advantages, config, policy.chat.limits.response)
-    loss = PolicyLoss(
-        loss_settings(config, state.update + 1), method.auxiliary, method.policy_weight
+    """An optimiser step for each minibatch."""
+    config = experience.config
+    advantages = np.asarray(experience.credit.advantages)
+    limit = policy.chat.limits.response
+    weights = method.loss_weights(experience)
+    batches = minibatches(
+        experience.rows, experience.scores, advantages, config, limit, method.auxiliary, weights
     )
+    settings = loss_settings(config, experience.update)
+    loss = PolicyLoss(settings, method.auxiliary, method.policy_weight)
     return optimise(policy.spec, policy.layout, config, loss, state, batches)

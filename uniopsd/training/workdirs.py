@@ -12,33 +12,42 @@ from uniopsd.store.checkpoints import open_run, split_step
 from uniopsd.store.run_folder import RunFolder
 
 _JOINING = "distributed", "coordinator", "hosts", "host"
-_PATHS = "model.name", "model.chat_template", "env.data_dir", "teacher.skills"
+_PATHS = (
+    *("model.name", "model.chat_template", "env.data_dir", "imitate.file"),
+    *("teacher.skills", "teacher.chat_template"),
+)
 
 
 def with_absolute_paths(config: Config) -> Config:
-    """So that a run can be resumed or evaluated from any folder."""
+    """The config with absolute paths, so that its run can be resumed or evaluated from anywhere."""
     values = flatten(config)
-    paths = [key for key in _PATHS if values[key] and user_path(values[key]).exists()]
+    paths = {key for key in _PATHS if values[key] and user_path(values[key]).exists()}
     if config.teacher.skills in shipped_banks():
-        paths = [key for key in paths if key != "teacher.skills"]
+        paths.discard("teacher.skills")
     if config.checkpoint.dir and "://" not in config.checkpoint.dir:
-        paths.append("checkpoint.dir")
-    return freeze(config, {key: str(user_path(values[key]).resolve()) for key in paths})
+        paths.add("checkpoint.dir")
+    absolute = {key: str(user_path(values[key]).resolve()) for key in paths}
+    teacher, step = split_step(config.teacher.model)
+    if config.teacher.is_second_model and teacher and user_path(teacher).exists():
+        suffix = "" if step is None else f":{step}"
+        absolute["teacher.model"] = f"{user_path(teacher).resolve()}{suffix}"
+    return freeze(config, {key: path for key, path in absolute.items() if path != values[key]})
+
+
+def _digest(changed: Mapping[str, Any]) -> str:
+    return hashlib.blake2b(repr(changed).encode(), digest_size=3).hexdigest()
 
 
 def default_workdir(name: str, config: Config) -> Path:
     """The same command always gets the same folder, and another experiment gets another."""
     changed = differences(load_config(name), config)
     changed = {key: values for key, values in changed.items() if key not in ("method", "seed")}
-    digest = hashlib.blake2b(repr(changed).encode(), digest_size=3).hexdigest()
-    parts = [
-        Path(name.partition(":")[0]).stem,
-        suffix
-        if (suffix := name.rpartition(":")[2]) in ABLATIONS
-        else config.method.replace(":", "."),
-        f"seed{config.seed}",
-    ]
-    return Path("runs", "-".join(parts + [digest] * bool(changed)))
+    asked = name.rpartition(":")[2]
+    method = asked if asked in ABLATIONS else config.method.replace(":", ".")
+    parts = [Path(name.partition(":")[0]).stem, method, f"seed{config.seed}"]
+    if changed:
+        parts.append(_digest(changed))
+    return Path("runs", "-".join(parts))
 
 
 def stored_run(workdir: PathLike, overrides: Mapping[str, Any]) -> tuple[Config, Path]:
@@ -52,10 +61,10 @@ def branched_run(
     branch: str, config: Config | None, overrides: Mapping[str, Any]
 ) -> tuple[Config, Path]:
     """A branch's settings, by default its parent's, and a folder for it beside the parent's."""
-    workdir, step = split_step(branch)
+    workdir, asked_step = split_step(branch)
     inherited, parent = stored_run(workdir, {"checkpoint.dir": ""})
     config = config or freeze(inherited, overrides)
-    changed = differences(inherited, with_absolute_paths(config))
-    digest = hashlib.blake2b(repr(changed).encode(), digest_size=3).hexdigest()
-    step = open_run(workdir, step).step
-    return config, parent.absolute().with_name(f"{parent.absolute().name}-from{step}-{digest}")
+    digest = _digest(differences(inherited, with_absolute_paths(config)))
+    step = open_run(workdir, asked_step).step
+    parent = parent.absolute()
+    return config, parent.with_name(f"{parent.name}-from{step}-{digest}")

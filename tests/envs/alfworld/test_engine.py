@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.alfworld_experts import walkthrough_wins, wander
+from benchmarks.alfworld.experts import walkthrough_wins, wander
 from uniopsd.errors import UserError
 from uniopsd.files import Record
 from uniopsd_envs.alfworld import games, pddl

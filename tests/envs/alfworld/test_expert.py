@@ -4,7 +4,7 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from benchmarks.alfworld_experts import expert_turns, is_stuck, play, wander
+from benchmarks.alfworld.experts import expert_turns, is_stuck, play, wander
 from tests.data import unpacked
 from uniopsd.files import Record
 from uniopsd_envs.alfworld import games

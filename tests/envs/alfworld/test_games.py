@@ -151,6 +151,12 @@ def test_prepare_downloads_once(tmp_path, release, capsys, given):
     assert not capsys.readouterr().out
 
 
+def test_an_archive_must_have_its_pinned_checksum(tmp_path, release, monkeypatch):
+    monkeypatch.setattr(games, "SHA256", dict.fromkeys(games.ARCHIVES, "0" * 64))
+    with pytest.raises(UserError, match=r"trials.zip sent a bad file: its SHA-256"):
+        ALFWorldEnv(str(tmp_path)).prepare()
+
+
 def test_a_failed_prepare_leaves_no_games_and_can_be_repeated(tmp_path, release):
     env, archive = ALFWorldEnv(str(tmp_path / "new")), release.files.pop("games.zip")
     with pytest.raises(UserError, match=r"games.zip \(status 404\)"):

@@ -9,7 +9,7 @@ import pytest
 
 pytest.importorskip("fast_downward")
 
-from benchmarks.alfworld_parity import compare, without_repeated_work
+from benchmarks.alfworld.parity import compare, without_repeated_work
 from tests.data import unpacked
 from uniopsd.errors import UserError
 from uniopsd_envs.alfworld import games, stock
@@ -37,6 +37,26 @@ def test_random_play_matches_the_stock_engine(data, word):
     folder, played = unpacked(data), Counter()
     compare(games.read_game(folder, smallest(folder, word))[0], random.Random(0), 30, played)
     assert played["winning"] and len(played) > 6
+
+
+@pytest.mark.parametrize(
+    ("removed", "cleans"),
+    [("(receptacleType ?r SinkType)", True), ("(receptacleType ?r SinkBasinType)", False)],
+)
+def test_the_domain_says_which_sinks_clean(
+    start, save_trial, kettle, kettle_task, tmp_path, removed, cleans
+):
+    domain = kettle["pddl_domain"].replace(removed, f";{removed}")
+    assert domain != kettle["pddl_domain"]
+    save_trial(kettle_task, kettle | {"pddl_domain": domain})
+    commands = "go to stoveburner 2", "take kettle 1 from stoveburner 2", "go to sinkbasin 1"
+    engines = ("native", "textworld") if cleans else ("native",)  # A lost game has no plan.
+    with without_repeated_work():
+        envs = [start(tmp_path, engine=engine)[0] for engine in engines]
+        for command in commands:
+            steps = [env.step(env.response_for(command)) for env in envs]
+    assert steps[0] == steps[-1]
+    assert ("clean kettle 1 with sinkbasin 1" in steps[0][4]["admissible"]) == cleans
 
 
 def test_slicing_and_treating_an_object_match(start):

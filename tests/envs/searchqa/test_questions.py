@@ -1,6 +1,7 @@
 import collections
 import json
 
+import numpy as np
 import pyarrow
 import pyarrow.parquet
 import pytest
@@ -35,6 +36,15 @@ def test_splits_and_test_sets(data, monkeypatch):
     assert env.tasks("train") == ["nq/train_0", "nq/train_1"]
     drawn = {env.reset(seed=seed)[1]["anchor"] for seed in range(20)}
     assert drawn == {"capital of france?", "who sang Help?"}
+
+
+def test_the_subset_draws_500_places_of_each_large_set(data):
+    (data / "nq/test.jsonl").write_text("".join(line(f"test_{n}", "Q") for n in range(600)))
+    drawn = np.random.RandomState(0).permutation(np.arange(600))[:500]
+    whole = ["hotpotqa/dev_0", "hotpotqa/dev_1", "popqa/test_0"]
+    subset = SearchQAEnv(str(data)).tasks("test_subset")
+    assert subset == sorted([*whole, *(f"nq/test_{n}" for n in drawn)])
+    assert SearchQAEnv(str(data), test_sets="popqa").tasks("test_subset") == ["popqa/test_0"]
 
 
 def test_unknown_names_are_refused(data):

@@ -23,7 +23,8 @@ def item_prompt(folder, **options):
 @pytest.fixture
 def hub(shop_folder, tmp_path, monkeypatch):
     """The folder from which a loopback server offers the shop's files."""
-    served = tmp_path / "hub/datasets/YWZBrandon/webshop-data/resolve/main"
+    served = tmp_path / "hub/datasets/YWZBrandon/webshop-data/resolve"
+    served /= "ce990fff5aee388db2706f07820c578ab68e0453"
     shutil.copytree(shop_folder, served)
     handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path / "hub")
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from benchmarks.webshop import play_buyer
+from benchmarks.webshop.sample import play_buyer
 from tests.data import shared
 from uniopsd import files
 from uniopsd.errors import UserError
@@ -55,6 +55,7 @@ def test_choices_last_until_the_item_is_left(env, detour, score):
 def test_invalid_turns_run_and_count(env):
     *_, info = env.step("<action>Search[Mug]</action>")
     assert (info["valid"], info["action"]) == (False, "search[mug]")
+    assert info["action_schema"] == "search[a query]"
     assert "MUG00" in info["anchor"]
     steps = [env.step("x" * 30) for _ in range(14)]
     assert [step[1:4] for step in steps] == [(0, False, False)] * 13 + [(0, False, True)]

@@ -3,6 +3,7 @@ import itertools
 import random
 import re
 
+import numpy as np
 import pytest
 
 from tests.data import shared
@@ -48,6 +49,11 @@ def test_no_real_goal_is_in_both_splits(real_env):
     assert not {goal.wish for goal in test} & {goal.wish for goal in train}
     assert len({goal.row for goal in test + train}) == 415
     assert len(instructions(shared("webshop"), "human")) == 13
+
+
+def test_the_subset_is_the_first_128_of_a_seeded_permutation(real_env):
+    drawn = np.random.RandomState(1000).permutation(np.arange(500))[:128]
+    assert real_env.tasks("test_subset") == [str(number) for number in sorted(drawn)]
 
 
 def test_logged_goals_are_among_ours_but_for_the_drawn_cap():

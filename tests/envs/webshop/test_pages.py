@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.webshop import replay
+from benchmarks.webshop.sample import replay
 from tests.data import shared
 from uniopsd import files
 from uniopsd_envs.webshop.pages import parse_command

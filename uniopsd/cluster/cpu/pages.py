@@ -1,4 +1,4 @@
-"""A CPU's KV cache, read in pages so that only live ones cost. It stands in for `DenseCache`."""
+"""A CPU's `KVCache`. A loop visits the live blocks, so idle ones cost no time."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,97 +6,127 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.sharding import PartitionSpec
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 
 from uniopsd.model.architecture import Architecture
 from uniopsd.model.attention import MASKED
+from uniopsd.model.cache_contract import (
+    AttentionShape,
+    BlockTable,
+    PackedHeads,
+    StepTokens,
+    TokenHeads,
+    pooled_layers,
+)
 from uniopsd.model.primitives import dot
 from uniopsd.model.sharding import FSDP, TENSOR
 
-_PAGE = 128
-
 
 class PagedCache(NamedTuple):
-    """Arrays of [layer, slot, page, KV head, ...]."""
+    """One pool for all layers, so that a loop over layers can carry it."""
 
-    keys: Any  # [..., dim, token], as their product with a query reads them
-    values: Any  # [..., token, dim]
+    keys: Float[Array, "layer block head dim offset"]  # as their product with a query reads them
+    values: Float[Array, "layer block head offset dim"]
 
     @staticmethod
     def placement() -> PartitionSpec:
-        return PartitionSpec(None, FSDP, None, TENSOR)
-
-    @staticmethod
-    def room(needed: int, most: int) -> int:
-        return min(max(1 << (needed - 1).bit_length(), _PAGE), most)
+        return PartitionSpec(None, FSDP, TENSOR)
 
     @classmethod
-    def of(cls, model: Architecture, slots: int, tokens: int, array: Callable[..., Any]) -> Any:
-        page = min(_PAGE, tokens)
-        shape = model.layers, slots, -(-tokens // page), model.kv_heads
-        return cls(array(*shape, model.head_dim, page), array(*shape, page, model.head_dim))
+    def of(
+        cls, model: Architecture, blocks: int, size: int, array: Callable[..., Any]
+    ) -> "PagedCache":
+        leading = pooled_layers(model), blocks, model.kv_heads
+        return cls(array(*leading, model.head_dim, size), array(*leading, size, model.head_dim))
 
-    @property
-    def capacity(self) -> int:
-        return self.values.shape[2] * self.values.shape[4]
+    def read(
+        self, blocks: Int[Array, "token"], offsets: Int[Array, "token"]
+    ) -> tuple[PackedHeads, PackedHeads]:
+        keys = self.keys[:, blocks, :, :, offsets]
+        values = self.values[:, blocks, :, offsets]
+        return keys.swapaxes(0, 1), values.swapaxes(0, 1)
 
-    def read(self, slots: Array, positions: Array) -> tuple[Array, Array]:
-        index, offset = jnp.divmod(positions, self.values.shape[4])
-        found = self.keys[:, slots, index, :, :, offset], self.values[:, slots, index, :, offset]
-        return found[0].swapaxes(0, 1), found[1].swapaxes(0, 1)
+    def write(
+        self,
+        keys: PackedHeads,
+        values: PackedHeads,
+        blocks: Int[Array, "block"],
+        sources: Int[Array, "block offset"],
+    ) -> "PagedCache":
+        def store(index: Array, cache: PagedCache) -> PagedCache:
+            block_keys = keys[:, None, sources[index]].swapaxes(2, 3).mT
+            block_values = values[:, None, sources[index]].swapaxes(2, 3)
+            start = 0, blocks[index], 0, 0, 0
+            return PagedCache(
+                jax.lax.dynamic_update_slice(cache.keys, block_keys, start),
+                jax.lax.dynamic_update_slice(cache.values, block_values, start),
+            )
 
-    def write(self, k: Array, v: Array, slots: Array, sources: Array) -> "PagedCache":
-        def store(i: Array, cache: PagedCache) -> PagedCache:
-            index = sources[i].reshape(-1, self.values.shape[4])
-            keys, values = (x[:, None, index].swapaxes(3, 4) for x in (k, v))
-            start = (0, slots[i], 0, 0, 0, 0)
-            rows = keys.mT, values
-            return PagedCache(*map(jax.lax.dynamic_update_slice, cache, rows, (start, start)))
-
-        return jax.lax.fori_loop(0, (slots >= 0).sum(), store, self)
+        return jax.lax.fori_loop(0, (blocks >= 0).sum(), store, self)
 
     def attend(
-        self, layer: Any, qkv: Any, slots: Array, lengths: Array, run: int
+        self,
+        layer: Any,
+        qkv: tuple[TokenHeads, TokenHeads, TokenHeads],
+        tokens: StepTokens,
+        table: BlockTable,
+        shape: AttentionShape,
     ) -> tuple["PagedCache", Array]:
-        (q, k, v), (index, offset) = qkv, jnp.divmod(lengths - 1, self.values.shape[4])
-        at = layer, slots, jnp.where(lengths > 0, index, self.values.shape[2])
+        q, k, v = qkv
+        _, block_count, _, size, _ = self.values.shape
+        index, offset = jnp.divmod(tokens.length - 1, size)
+        block = jnp.where(tokens.length > 0, table[tokens.slot, index], block_count)
         cache = PagedCache(
-            self.keys.at[*at, :, :, offset].set(k, mode="drop"),
-            self.values.at[*at, :, offset].set(v, mode="drop"),
+            self.keys.at[layer, block, :, :, offset].set(k, mode="drop"),
+            self.values.at[layer, block, :, offset].set(v, mode="drop"),
         )
-        return cache, _attend_to_pages(cache, layer, q, slots, lengths)
+        return cache, _attend_to_live_blocks(cache, layer, q, tokens, table, shape.window)
 
 
-def _attend_to_pages(
-    cache: PagedCache, layer: Any, q: Array, slots: Array, lengths: Array
+def _attend_to_live_blocks(
+    cache: PagedCache, layer: Any, q: TokenHeads, tokens: StepTokens, table: BlockTable, window: int
 ) -> Array:
-    """Takes the live pages of all requests as one list, a request's worth of entries at a time."""
-    requests, (heads, page, dim) = len(q), cache.values.shape[3:]
-    q = q.reshape(requests, heads, -1, dim) * dim**-0.5
-    pages = -(-lengths // page)
-    last = jnp.cumsum(pages)
+    """An online softmax over all (token, block) pairs, a step's worth of them at a time."""
+    count = len(q)
+    heads, size, dim = cache.values.shape[2:]
+    queries = q.reshape(count, heads, -1, dim) * dim**-0.5
+    block_counts = -(-tokens.length // size)
+    if window:
+        oldest = jnp.maximum(tokens.length - window, 0)  # the first position that a token sees
+        block_counts -= oldest // size
+    ends = jnp.cumsum(block_counts)
+    starts = ends - block_counts
 
-    def visit(chunk: Array, carry: Any) -> Any:
-        peak, total, out = carry
-        entry = chunk * requests + jnp.arange(requests)
-        owns = (last[:, None] - pages[:, None] <= entry) & (entry < last[:, None])
-        request = owns.argmax(0)
-        index = jnp.where(entry < last[-1], entry - (last - pages)[request], 0)
-        keys, values = (x[layer, slots[request], index] for x in cache)
-        visible = (index * page)[:, None] + jnp.arange(page) < lengths[request, None]
-        scores = jnp.where(visible[:, None, None], dot("ehgd,ehdt->ehgt", q[request], keys), MASKED)
+    def visit(round_number: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        peak, total, attended = carry
+        pair = round_number * count + jnp.arange(count)
+        owns = (starts[:, None] <= pair) & (pair < ends[:, None])  # [token, pair]
+        token = owns.argmax(0)
+        index = jnp.where(pair < ends[-1], pair - starts[token], 0)
+        if window:
+            index += oldest[token] // size
+        block = table[tokens.slot[token], index]
+
+        positions = (index * size)[:, None] + jnp.arange(size)
+        visible = positions < tokens.length[token, None]
+        if window:
+            visible &= positions >= oldest[token, None]
+        scores = dot("phgd,phdt->phgt", queries[token], cache.keys[layer, block])
+        scores = jnp.where(visible[:, None, None], scores, MASKED)
         peaks = scores.max(-1)
         weights = jnp.exp(scores - peaks[..., None])
-        outs = dot("ehgt,ehtd->ehgd", weights.astype(values.dtype), values)
-        owned = jnp.where(owns[..., None, None], peaks, 2 * MASKED)
-        new_peak = jnp.maximum(peak, owned.max(1))
-        share, fade = jnp.exp(owned - new_peak[:, None]), jnp.exp(peak - new_peak)
-        total = fade * total + (share * weights.sum(-1)).sum(1)
-        out = fade[..., None] * out + jnp.einsum(
-            "rehg,ehgd->rhgd", share, outs, precision="highest"
-        )
-        return new_peak, total, out
+        values = cache.values[layer, block]
+        answers = dot("phgt,phtd->phgd", weights.astype(values.dtype), values)
 
-    start = jnp.full(q.shape[:3], MASKED), jnp.zeros(q.shape[:3]), jnp.zeros(q.shape)
-    _, total, out = jax.lax.fori_loop(0, -(-last[-1] // requests), visit, start)
-    return out / jnp.maximum(total, 1)[..., None]
+        own_peaks = jnp.where(owns[..., None, None], peaks, 2 * MASKED)
+        new_peak = jnp.maximum(peak, own_peaks.max(1))
+        shares = jnp.exp(own_peaks - new_peak[:, None])
+        fade = jnp.exp(peak - new_peak)
+        total = fade * total + (shares * weights.sum(-1)).sum(1)
+        added = jnp.einsum("nphg,phgd->nhgd", shares, answers, precision="highest")
+        return new_peak, total, fade[..., None] * attended + added
+
+    per_head = jnp.zeros(queries.shape[:3])
+    start = per_head + MASKED, per_head, jnp.zeros(queries.shape)
+    _, total, attended = jax.lax.fori_loop(0, -(-ends[-1] // count), visit, start)
+    return attended / jnp.maximum(total, 1)[..., None]

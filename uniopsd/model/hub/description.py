@@ -1,39 +1,17 @@
 """All of a model's folder but its weights: the config, the tokenizer and the chat template."""
 
-import datetime
 import json
-import re
 from pathlib import Path
 from typing import Any
 
 from uniopsd.errors import UserError
-from uniopsd.files import Record, as_record, read_json, read_text
-from uniopsd.model.architecture import read_architecture
-from uniopsd.model.hub import source
+from uniopsd.files import Record, as_record, read_json
+from uniopsd.model.families import family_of, read_architecture
+from uniopsd.model.families.family import TIED, end_tokens_in
+from uniopsd.model.hub import source, templates
 from uniopsd.model.hub.tensors import has_own_head
 
-_TODAY = datetime.datetime(2024, 7, 26)  # for a template that asks; Llama's own default
-# For a tokenizer without one. A response brings its own leading space.
-PLAIN_TEMPLATE = (
-    "{% for message in messages %}{{ message['role'] | capitalize }}:"
-    "{{ '' if message['role'] == 'assistant' else ' ' }}{{ message['content'] }}\n{% endfor %}"
-    "{% if add_generation_prompt %}Assistant:{% endif %}"
-)
-
-
-def with_statements(template: str, statements: str) -> str:
-    """The empty expression keeps Jinja from trimming the template's first line end."""
-    return f"{statements}{{{{ '' }}}}{template}" if statements else template
-
-
-def with_fixed_date(template: str) -> str:
-    """A macro hides transformers' `strftime_now`, which reads the clock."""
-    if "strftime_now" not in template:
-        return template
-    codes = sorted(set(re.findall(r"%-?[a-zA-Z]", template)))
-    filters = "".join(f" | replace({code!r}, {_TODAY.strftime(code)!r})" for code in codes)
-    macro = "{% macro strftime_now(format) %}{{ format" + filters + " }}{% endmacro %}"
-    return with_statements(template, macro)
+_VOCABULARIES = "tokenizer.json", "vocab.json", "tokenizer.model"
 
 
 def _record(path: Path) -> Record:
@@ -43,8 +21,11 @@ def _record(path: Path) -> Record:
 def config_in(folder: Path) -> Record:
     """`config.json`. As in transformers, a head that differs from the embedding is not tied."""
     config = _record(source.base_of(folder) / "config.json")
-    if (architecture := read_architecture(config)).tied and has_own_head(folder, architecture):
-        config.data["tie_word_embeddings"] = False
+    architecture = read_architecture(config)
+    if architecture.tied and has_own_head(folder, architecture):
+        config.data[TIED] = False
+        if "text_config" in config.data:
+            config.data["text_config"][TIED] = False
     return config
 
 
@@ -63,17 +44,26 @@ def is_at_hand(name: str) -> bool:
 
 def _tokenizer_folder(folder: Path) -> Path:
     """An adapter may bring a tokenizer of its own."""
-    own = any((folder / x).exists() for x in ("tokenizer.json", "vocab.json", "tokenizer.model"))
+    own = any((folder / name).exists() for name in _VOCABULARIES)
     return folder if own else source.base_of(folder)
 
 
-def _template_in(file: str) -> str:
-    if not (text := read_text(file)).strip():
-        raise UserError(f"{file} is empty. Set model.chat_template to a file of Jinja.")
-    return text
+def _other_template(tokenizer: Any, name: str) -> str:
+    """The Jinja that `model.chat_template` names."""
+    if name != templates.WITH_TOOLS:
+        return templates.read_template(name)
+    own = tokenizer.chat_template
+    own = own.get("default") if isinstance(own, dict) else own
+    if not own:
+        raise UserError(
+            f"The model has no chat template for {name} to add tools to. Use an instruction-tuned "
+            "model, or set model.chat_template to a file of Jinja that writes tools."
+        )
+    return templates.with_tools(own)
 
 
 def load_tokenizer(folder: Path, template_file: str = "") -> Any:
+    """transformers' tokenizer of a model, with another chat template if one is named."""
     import transformers
 
     folder = _tokenizer_folder(folder)
@@ -85,7 +75,7 @@ def load_tokenizer(folder: Path, template_file: str = "") -> Any:
     if len(tokenizer) <= len(tokenizer.added_tokens_decoder):
         raise UserError(f"{folder} has no tokenizer. Copy the model's tokenizer files into it.")
     if template_file:
-        tokenizer.chat_template = _template_in(template_file)
+        tokenizer.chat_template = _other_template(tokenizer, template_file)
     # None of these may change what the model sees.
     tokenizer.backend_tokenizer.no_truncation()
     tokenizer.backend_tokenizer.no_padding()
@@ -94,19 +84,14 @@ def load_tokenizer(folder: Path, template_file: str = "") -> Any:
     return tokenizer
 
 
-def start_tokens(tokenizer: Any) -> list[int]:
-    """What the tokenizer puts before a text."""
-    encoded = tokenizer.backend_tokenizer.encode("a", add_special_tokens=True)
-    return encoded.ids[: [*encoded.special_tokens_mask, 0].index(0)]
-
-
 def end_tokens(folder: Path, tokenizer: Any) -> tuple[int, ...]:
     """The ids that end a response: all that is ever taken from `generation_config.json`."""
-    ids = [tokenizer.eos_token_id]
-    for path in (source.base_of(folder) / name for name in source.MODEL_FILES):
-        found = _record(path).data.get("eos_token_id") if path.exists() else []
-        ids += found if isinstance(found, list) else [found]
-    return tuple(dict.fromkeys(x for x in ids if x is not None))
+    base = source.base_of(folder)
+    config = _record(base / "config.json")
+    ids = [tokenizer.eos_token_id, *end_tokens_in(family_of(config).text_config(config).data)]
+    if (base / "generation_config.json").exists():
+        ids += end_tokens_in(_record(base / "generation_config.json").data)
+    return tuple(dict.fromkeys(token for token in ids if token is not None))
 
 
 def describing_files(folder: Path, template_file: str = "") -> dict[str, bytes]:
@@ -115,7 +100,8 @@ def describing_files(folder: Path, template_file: str = "") -> dict[str, bytes]:
     paths += [_tokenizer_folder(folder) / name for name in source.TOKENIZER_FILES]
     files = {path.name: path.read_bytes() for path in paths if path.exists()}
     if template_file:
-        files["chat_template.jinja"] = _template_in(template_file).encode()
+        template = load_tokenizer(folder, template_file).chat_template
+        files |= templates.template_files(_tokenizer_folder(folder), template)
     config = config_in(folder).data
     for pointer in ("auto_map", "transformers_weights"):
         config.pop(pointer, None)

@@ -6,9 +6,10 @@ import re
 from pathlib import Path
 from typing import Any
 
+from uniopsd.console.progress import Job, progress
 from uniopsd.errors import UserError
 from uniopsd.files import Record, as_record, locate, read_json, user_path
-from uniopsd.progress import Job, progress
+from uniopsd.model.families import FAMILIES
 
 _BUILTIN = Path(__file__).parents[1] / "builtin"
 ADAPTER_CONFIG = "adapter_config.json"
@@ -18,18 +19,9 @@ TOKENIZER_FILES = (
     *("special_tokens_map.json", "added_tokens.json", "chat_template.jinja"),
 )
 _WEIGHT_FILES = "model*.safetensors", "model.safetensors.index.json", "adapter_model.safetensors"
-
-# Qwen2.5's sizes, so that planning and the memory check need no network.
-_QWEN_KEYS = (
-    *("num_hidden_layers", "hidden_size", "intermediate_size", "num_attention_heads"),
-    *("num_key_value_heads", "vocab_size", "tie_word_embeddings"),
-)
-_QWEN_SIZES = {
-    "0.5B": (24, 896, 4864, 14, 2, 151936, True),
-    "1.5B": (28, 1536, 8960, 12, 2, 151936, True),
-    "3B": (36, 2048, 11008, 16, 2, 151936, True),
-    "7B": (28, 3584, 18944, 28, 4, 152064, False),
-}
+_ALL_FILES = *MODEL_FILES, *TOKENIZER_FILES, ADAPTER_CONFIG, *_WEIGHT_FILES
+_ANY_WEIGHTS = "*.safetensors", "*model*.bin", "*.pt", "*.pth", "*.gguf"
+_HUB_ID = re.compile(r"(\w[\w.-]*/)?\w[\w.-]*(@.+)?")
 
 
 def _local_folder(name: str) -> Path | None:
@@ -42,17 +34,41 @@ def _local_folder(name: str) -> Path | None:
     if name.startswith("builtin:"):
         name = str(_BUILTIN / name.removeprefix("builtin:"))
     path = user_path(name)
-    if os.path.exists(path / ADAPTER_CONFIG):
-        return path
-    if folder := locate(name, "config.json") or locate(name, ADAPTER_CONFIG):
+    if folder := _model_at(path):
         return folder
     in_a_folder_here = len(path.parts) == 2 and path.parent.is_dir()
-    if path.exists() or in_a_folder_here or not re.fullmatch(r"(\w[\w.-]*/)?\w[\w.-]*(@.+)?", name):
+    if path.exists() or in_a_folder_here or not _HUB_ID.fullmatch(name):
         raise UserError(
-            f"There is no model at '{name}': it has no config.json. Set model.name to a Hugging "
-            "Face folder, a hub id such as distilbert/distilgpt2, or builtin:household."
+            f"There is no model at '{name}': it has no config.json. Copy that in, or set "
+            "model.name to a Hugging Face folder, a hub id such as distilbert/distilgpt2, or "
+            "builtin:household."
         )
     return None
+
+
+def _model_at(path: Path) -> Path | None:
+    """The model that a path stands for: its folder, one of its files, or a folder around it.
+
+    A folder within a model's, or one with weights of its own, is never taken for another model.
+    """
+    if os.path.isfile(path):
+        if not any(path.match(pattern) for pattern in _ALL_FILES):
+            return None
+        path = Path(os.path.abspath(path)).parent
+        return path if _is_described(path) else None
+    if _is_described(path):
+        return path
+    if not os.path.isdir(path) or any(next(path.glob(name), None) for name in _ANY_WEIGHTS):
+        return None
+    for marker in ("config.json", ADAPTER_CONFIG):
+        found = locate(path, marker)
+        if found and found.parent == path:
+            return found
+    return None
+
+
+def _is_described(folder: Path) -> bool:
+    return os.path.exists(folder / "config.json") or os.path.exists(folder / ADAPTER_CONFIG)
 
 
 def _reporting_to(job: Job) -> Any:
@@ -96,16 +112,17 @@ def pinned(name: str, revision: str) -> str:
 
 
 def known_sizes(name: str) -> Record | None:
-    size = re.fullmatch(r"Qwen/Qwen2\.5-(.+)-Instruct(@.*)?", name)
-    if not size or size[1] not in _QWEN_SIZES or _local_folder(name):
-        return None
-    sizes = dict(zip(_QWEN_KEYS, _QWEN_SIZES[size[1]], strict=True))
-    return Record({"model_type": "qwen2", "rope_theta": 1e6, **sizes}, name)
+    """The config of a model that its family lists, without the network; None for any other."""
+    hub_id = name.partition("@")[0]
+    for family in FAMILIES:
+        if hub_id in family.known_sizes and not _local_folder(name):
+            return Record({"model_type": family.model_type, **family.known_sizes[hub_id]}, name)
+    return None
 
 
 def model_folder(name: str, weights: bool, offline: bool = False) -> Path:
     """A folder with the model's config and tokenizer, and its weights if asked."""
-    patterns = [*MODEL_FILES, *TOKENIZER_FILES, ADAPTER_CONFIG, *_WEIGHT_FILES * weights]
+    patterns = [file for file in _ALL_FILES if weights or file not in _WEIGHT_FILES]
     folder = _local_folder(name) or _download(name, patterns, offline)
     base_of(folder, weights, offline)
     return folder
@@ -118,7 +135,8 @@ def base_of(folder: Path, weights: bool = False, offline: bool = False) -> Path:
     adapter = as_record(read_json(folder / ADAPTER_CONFIG), str(folder / ADAPTER_CONFIG))
     name = adapter.text("base_model_name_or_path")
     try:
-        if not (base := _local_folder(name)):
+        base = _local_folder(name)
+        if base is None:
             revision = adapter.data.get("revision") or ""
             base = model_folder(pinned(name, revision), weights, offline)
     except UserError as error:

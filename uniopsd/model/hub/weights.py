@@ -4,7 +4,6 @@ import functools
 import json
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,117 +11,101 @@ import numpy as np
 import safetensors.numpy
 
 from uniopsd.errors import UserError
-from uniopsd.model.architecture import Architecture
+from uniopsd.model.architecture import Architecture, Shape, stored_type
+from uniopsd.model.families import family_named
+from uniopsd.model.families.family import Family
 from uniopsd.model.hub.tensors import INDEX, Tensors
 from uniopsd.model.sharding import weight_sharding
 from uniopsd.model.spec import ModelSpec
 from uniopsd.records import Weights
 
 _SHARD_BYTES = 2**30
-_LLAMA_NAMES = {
-    "embed": "embed_tokens",
-    "norm": "norm",
-    "layers.attention_norm": "layers.{}.input_layernorm",
-    "layers.mlp_norm": "layers.{}.post_attention_layernorm",
-    **{f"layers.{x}": f"layers.{{}}.self_attn.{x}_proj" for x in "qkvo"},
-    **{f"layers.{x}_norm": f"layers.{{}}.self_attn.{x}_norm" for x in "qk"},
-    **{f"layers.{x}": f"layers.{{}}.mlp.{x}_proj" for x in ("gate", "up", "down")},
-}
-_GPT2_NAMES = {
-    "embed": "wte",
-    "positions": "wpe",
-    "norm": "ln_f",
-    "layers.attention_norm": "h.{}.ln_1",
-    "layers.mlp_norm": "h.{}.ln_2",
-    **{f"layers.{x}": "h.{}.attn.c_attn" for x in "qkv"},
-    "layers.o": "h.{}.attn.c_proj",
-    "layers.up": "h.{}.mlp.c_fc",
-    "layers.down": "h.{}.mlp.c_proj",
-}
 
 ReadWeight = Callable[[str], np.ndarray]  # gives a whole weight by our name
 
 
-def _module(architecture: Architecture, name: str, layer: int) -> str:
-    module = name.rpartition(".")[0] or name
-    if module == "head":
-        return "lm_head"
-    if architecture.family == "gpt2":
-        return "transformer." + _GPT2_NAMES[module].format(layer)
-    return "model." + _LLAMA_NAMES[module].format(layer)
+def _from_stored(family: Family, name: str, tensor: np.ndarray) -> np.ndarray:
+    """A tensor with the axes that our weight has. Our last axis is always that of the outputs."""
+    if name.endswith(".taps") and tensor.ndim == 3:  # stored as [channel, 1, tap]
+        return tensor.reshape(len(tensor), -1).T
+    return tensor.T if name.endswith(".kernel") and not family.inputs_first else tensor
 
 
-def _tensor_name(architecture: Architecture, name: str, layer: int) -> str:
-    return _module(architecture, name, layer) + (".bias" if name.endswith(".bias") else ".weight")
+def _to_stored(family: Family, name: str, weight: np.ndarray) -> np.ndarray:
+    if name.endswith(".taps"):
+        return weight.T[:, None]
+    return weight.T if name.endswith(".kernel") and not family.inputs_first else weight
 
 
-def _fused_part(architecture: Architecture, name: str) -> int | None:
-    """GPT-2 stores q, k and v side by side. Which third of its tensor is this weight?"""
-    parts = ("layers.q", "layers.k", "layers.v") if architecture.family == "gpt2" else ()
-    module = name.rpartition(".")[0]
-    return parts.index(module) if module in parts else None
-
-
-def _reoriented(architecture: Architecture, name: str, x: np.ndarray) -> np.ndarray:
-    """Kernels are [input, output] here and in GPT-2, and the other way round in the rest."""
-    return x.T if name.endswith(".kernel") and architecture.family != "gpt2" else x
-
-
-def _weight(tensors: Tensors, name: str, layer: int, shape: tuple[int, ...]) -> np.ndarray:
-    architecture = tensors.architecture
-    x = _reoriented(
-        architecture, name, tensors.read(full := _tensor_name(architecture, name, layer))
-    )
-    if (part := _fused_part(architecture, name)) is not None:
-        x = np.array_split(x, 3, axis=-1)[part]
-    if x.shape != shape:
+def _weight(tensors: Tensors, shapes: dict[str, Shape], name: str, layer: int) -> np.ndarray:
+    """One layer of one of our weights, from the tensor that holds it, maybe beside others."""
+    family = tensors.family
+    stored_name = family.tensor_name(name, layer)
+    tensor = _from_stored(family, name, tensors.read(stored_name))
+    together = family.stored_together(name, list(shapes))
+    ends = np.cumsum([shapes[other][-1] for other in together]).tolist()
+    one_layer = shapes[name][1:] if name.startswith("layers.") else shapes[name]
+    expected = (*one_layer[:-1], ends[-1])
+    if tensor.shape != expected:
         raise UserError(
-            f"{full} in {tensors.base} has shape {x.shape} where config.json implies {shape}. "
-            "Use the config that belongs to these weights."
+            f"{stored_name} in {tensors.base} has shape {tensor.shape} where config.json implies "
+            f"{expected}. Use the config that belongs to these weights."
         )
-    return x
+    return np.split(tensor, ends[:-1], axis=-1)[together.index(name)]
 
 
 @functools.partial(jax.jit, static_argnums=3, donate_argnums=0)
-def _with_layer(stack: jax.Array, layer: int, x: jax.Array, sharding: Any) -> jax.Array:
-    stack = jax.lax.dynamic_update_index_in_dim(stack, x, layer, 0)
+def _with_layer(
+    stack: jax.Array, layer: int, weight: jax.Array, sharding: jax.sharding.Sharding
+) -> jax.Array:
+    stack = jax.lax.dynamic_update_index_in_dim(stack, weight, layer, 0)
     return jax.lax.with_sharding_constraint(stack, sharding)
 
 
 def load_weights(folder: Path, spec: ModelSpec, dtype: str = "float32") -> Weights:
     """The folder's weights on the mesh. The host holds one layer's tensor at a time."""
-    tensors, weights = Tensors(folder, spec.architecture), {}
+    tensors = Tensors(folder, spec.architecture)
+    shapes = spec.architecture.shapes()
+    weights = {}
 
-    def placed(name: str, layer: int, shape: tuple[int, ...]) -> jax.Array:
-        x, sharding = _weight(tensors, name, layer, shape), weight_sharding(name, shape, spec.mesh)
+    def placed(name: str, layer: int, dtype: np.dtype) -> jax.Array:
+        weight = _weight(tensors, shapes, name, layer)
+        sharding = weight_sharding(name, weight.shape, spec.mesh)
         return jax.make_array_from_callback(
-            shape, sharding, lambda i: x[i].astype(jnp.dtype(dtype))
+            weight.shape, sharding, lambda shard: weight[shard].astype(dtype)
         )
 
     for name, like in spec.abstract_base(dtype).items():
         if not name.startswith("layers."):
-            weights[name] = placed(name, 0, like.shape)
+            weights[name] = placed(name, 0, like.dtype)
             continue
-        stack = jnp.zeros(like.shape, dtype, device=like.sharding)
-        for layer in range(like.shape[0]):
-            x = placed(name, layer, like.shape[1:])
-            stack = _with_layer(stack, layer, x, like.sharding).block_until_ready()
+        stack = jnp.zeros(like.shape, like.dtype, device=like.sharding)
+        for place, layer in enumerate(spec.architecture.layers_with(name)):
+            weight = placed(name, layer, like.dtype)
+            stack = _with_layer(stack, place, weight, like.sharding).block_until_ready()
         weights[name] = stack
     tensors.point_out_unused()
     return weights
 
 
-def _named_tensors(
+def stored_tensors(
     architecture: Architecture, read: ReadWeight
-) -> Iterator[tuple[str, np.ndarray]]:
-    for name in architecture.shapes():
-        if part := _fused_part(architecture, name):
+) -> Iterator[tuple[str, str, np.ndarray]]:
+    """Every tensor as transformers stores it: our weight's name, its own name, and its values."""
+    family = family_named(architecture.family)
+    names = list(architecture.shapes())
+    for name in names:
+        first, *others = family.stored_together(name, names)
+        if name != first:
             continue
-        x = read(name)
-        if part == 0:
-            x = np.concatenate([x, *(read(name.replace(".q.", f".{y}.")) for y in "kv")], -1)
-        for layer, tensor in enumerate(x if name.startswith("layers.") else [x]):
-            yield _tensor_name(architecture, name, layer), _reoriented(architecture, name, tensor)
+        weight = read(name)
+        if others:
+            weight = np.concatenate([weight, *map(read, others)], axis=-1)
+        if not name.startswith("layers."):
+            yield name, family.tensor_name(name), weight
+            continue
+        for layer, of_layer in zip(architecture.layers_with(name), weight, strict=True):
+            yield name, family.tensor_name(name, layer), _to_stored(family, name, of_layer)
 
 
 def save_weights(folder: Path, architecture: Architecture, read: ReadWeight, dtype: str) -> None:
@@ -136,63 +119,35 @@ def save_weights(folder: Path, architecture: Architecture, read: ReadWeight, dty
         pending.clear()
 
     total = 0
-    for name, tensor in _named_tensors(architecture, read):
-        if sum(x.nbytes for x in pending.values()) >= _SHARD_BYTES:
+    for ours, name, tensor in stored_tensors(architecture, read):
+        if sum(each.nbytes for each in pending.values()) >= _SHARD_BYTES:
             flush()
-        pending[name] = np.array(tensor, jnp.dtype(dtype), order="C")
+        pending[name] = np.array(tensor, jnp.dtype(stored_type(ours, dtype)), order="C")
         total += pending[name].nbytes
     flush()
-    files = [f"model-{i + 1:05}-of-{len(shards):05}.safetensors" for i in range(len(shards))]
-    for i, file in enumerate(files if len(files) > 1 else ["model.safetensors"]):
-        (folder / f"{i}.part").rename(folder / file)
-    if len(files) > 1:
-        where = {name: file for file, names in zip(files, shards, strict=True) for name in names}
-        index = {"metadata": {"total_size": total}, "weight_map": where}
-        (folder / INDEX).write_text(json.dumps(index, indent=2))
+    if len(shards) == 1:
+        (folder / "0.part").rename(folder / "model.safetensors")
+        return
+    file_of: dict[str, str] = {}
+    for number, names in enumerate(shards):
+        file = f"model-{number + 1:05}-of-{len(shards):05}.safetensors"
+        (folder / f"{number}.part").rename(folder / file)
+        file_of |= dict.fromkeys(names, file)
+    index = {"metadata": {"total_size": total}, "weight_map": file_of}
+    (folder / INDEX).write_text(json.dumps(index, indent=2))
 
 
 def merged(spec: ModelSpec, base: ReadWeight, adapter: ReadWeight) -> ReadWeight:
     """Reads the base weights with the adapter added."""
+    adapted = {f"layers.{name}.kernel" for name in spec.adapted}
 
     def read(name: str) -> np.ndarray:
-        x = np.array(base(name), np.float32)
-        if name.endswith(".kernel"):
-            a, b = (adapter(name.replace("kernel", f"lora_{part}")) for part in "ab")
-            for layer in range(len(x)):
-                x[layer] += spec.lora_scale * a[layer] @ b[layer]
-        return x
+        weight = np.array(base(name), np.float32)
+        if name in adapted:
+            down = adapter(name.replace("kernel", "lora_a"))
+            up = adapter(name.replace("kernel", "lora_b"))
+            for layer in range(len(weight)):
+                weight[layer] += spec.lora_scale * down[layer] @ up[layer]
+        return weight
 
     return read
-
-
-def save_adapter(
-    folder: Path, spec: ModelSpec, read: ReadWeight, base: str, revision: str | None
-) -> None:
-    """Writes the adapter as PEFT reads it."""
-    architecture, gpt2 = spec.architecture, spec.architecture.family == "gpt2"
-    parts: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
-    for name in architecture.projections:
-        pairs = zip(read(f"layers.{name}.lora_a"), read(f"layers.{name}.lora_b"), strict=True)
-        for layer, pair in enumerate(pairs):
-            parts.setdefault(_module(architecture, f"layers.{name}.kernel", layer), []).append(pair)
-    tensors = {}
-    for module, adapters in parts.items():
-        # Three adapters on GPT-2's fused projection are one of three times the rank.
-        a = np.concatenate([a for a, _ in adapters], axis=1)
-        b = jax.scipy.linalg.block_diag(*(b for _, b in adapters))
-        for part, x in (("A", a), ("B", b)):
-            tensors[f"base_model.model.{module}.lora_{part}.weight"] = np.array(x.T, order="C")
-    safetensors.numpy.save_file(tensors, folder / "adapter_model.safetensors", {"format": "pt"})
-    config = {
-        "peft_type": "LORA",
-        "task_type": "CAUSAL_LM",
-        "base_model_name_or_path": base,
-        "revision": revision,
-        "r": spec.lora_rank,
-        "lora_alpha": spec.lora_alpha,
-        "target_modules": sorted({module.rpartition(".")[2] for module in parts}),
-        "fan_in_fan_out": gpt2,
-        "rank_pattern": {"c_attn": 3 * spec.lora_rank} if gpt2 else {},
-        "alpha_pattern": {"c_attn": 3 * spec.lora_alpha} if gpt2 else {},
-    }
-    (folder / "adapter_config.json").write_text(json.dumps(config, indent=2))

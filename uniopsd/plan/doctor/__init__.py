@@ -9,46 +9,52 @@ from typing import Any
 
 import jax
 
-from uniopsd.cluster import hosts
+from uniopsd.cluster import cuda, hosts
 from uniopsd.cluster.devices import start_jax
 from uniopsd.cluster.placement import model_spec
 from uniopsd.config import Config
+from uniopsd.console.progress import progress
 from uniopsd.errors import UserError
-from uniopsd.model.architecture import read_architecture
+from uniopsd.model.architecture import Architecture
+from uniopsd.model.families import read_architecture
 from uniopsd.model.hub.description import is_at_hand, read_model_config
 from uniopsd.plan.doctor import checks, speeds
-from uniopsd.progress import progress
-from uniopsd.store.journal import versions
 from uniopsd.store.models import StartingModel
+from uniopsd.store.provenance import versions
 
 logger = logging.getLogger(__name__)
 
+_STATUS = {True: "passed", False: "failed", None: "skipped"}
 _IN_FLOAT32 = "Run this again with --config.model.dtype=float32, and report both outputs of --json."
 
 
-def _outcome(name: str, check: Callable[[], checks.Finding], remedy: str) -> dict[str, Any]:
+def _outcome(name: str, check: Callable[[], checks.Finding], remedy: str) -> dict[str, str]:
+    """Runs a check on every host, and returns the first failure, or else the leader's result."""
     try:
         with progress(f"Checking {name}"):
             passed, detail = check()
     except Exception as error:  # Whatever goes wrong is the finding, and the other checks go on.
-        passed, detail = False, f"{type(error).__name__}: {' '.join(str(error).split())[:400]}"
-    status = "skipped" if passed is None else "passed" if passed else "failed"
-    outcomes = hosts.gather({"check": name, "status": status, "detail": detail})
-    failures = (x | {"remedy": remedy} for x in outcomes if x["status"] == "failed")
-    return next(failures, outcomes[0])
+        passed = False
+        detail = f"{type(error).__name__}: {' '.join(str(error).split())[:400]}"
+    outcomes = hosts.gather({"check": name, "status": _STATUS[passed], "detail": detail})
+    for outcome in outcomes:
+        if outcome["status"] == "failed":
+            return outcome | {"remedy": remedy}
+    return outcomes[0]
 
 
-def _architecture(config: Config) -> tuple[str, Any]:
-    """The config's model, unless its sizes would have to be downloaded."""
-    name, default = config.model.name and StartingModel.of(config.model).name, Config().model.name
+def _architecture(config: Config) -> tuple[str, Architecture]:
+    """The name and sizes of the config's model, or of the default one if they need a download."""
+    name = StartingModel.of(config.model).name if config.model.name else ""
     if not (name and is_at_hand(name)):
+        default = Config().model.name
         logger.warning("The sizes of '%s' are not here, so those of %s stand in.", name, default)
         name = default
     return name, read_architecture(read_model_config(name, offline=True))
 
 
 def examine(config: Config, place: str) -> dict[str, Any]:
-    """`place` is where checkpoints would go."""
+    """Runs all checks, and returns the report. `place` is where checkpoints would go."""
     software = {"python": platform.python_version(), **versions()}
     try:
         mesh = start_jax(config)
@@ -60,6 +66,8 @@ def examine(config: Config, place: str) -> dict[str, Any]:
         f"{mesh.size} x {device.device_kind} on {jax.process_count()} host(s), {dict(mesh.shape)}"
     )
     found = [{"check": "devices", "status": "passed", "detail": detail}]
+    if device.platform == "gpu":
+        found.append(_outcome("CUDA libraries", checks.cuda_libraries, cuda.CPU_TORCH_REMEDY))
     name, architecture = _architecture(config)
     spec = model_spec(config, architecture, mesh)
     xla = "Set model.attention=xla. Then update JAX and the driver, and try again."
@@ -71,7 +79,7 @@ def examine(config: Config, place: str) -> dict[str, Any]:
 
     def measure() -> checks.Finding:
         measured.extend(speeds.measure(config, spec))
-        return True, f"on {speeds.LAYERS} layers of {name}"
+        return True, f"on {checks.few_layers(architecture)} layers of {name}"
 
     for check in (
         ("sampler", lambda: checks.sampler(small()), _IN_FLOAT32),
@@ -81,7 +89,7 @@ def examine(config: Config, place: str) -> dict[str, Any]:
     ):
         found.append(_outcome(*check))
     return {
-        "ok": all(x["status"] != "failed" for x in found),
+        "ok": all(outcome["status"] != "failed" for outcome in found),
         "versions": software | {"backend": device.client.platform_version},
         "settled": {"dtype": spec.dtype, "attention": spec.attention},
         "checks": found,
@@ -90,14 +98,17 @@ def examine(config: Config, place: str) -> dict[str, Any]:
 
 
 def as_text(report: dict[str, Any]) -> str:
+    """The report as a table of checks and a table of speeds."""
     facts = report["versions"] | report.get("settled", {})
     lines = [", ".join(f"{name} {' '.join(value.split())}" for name, value in facts.items()), ""]
-    for x in report["checks"]:
-        lines.append(f"{x['check']:18}{x['status']:9}{x['detail']}")
-        lines += [f"{'':27}{x['remedy']}"] if "remedy" in x else []
+    for outcome in report["checks"]:
+        lines.append(f"{outcome['check']:18}{outcome['status']:9}{outcome['detail']}")
+        if "remedy" in outcome:
+            lines.append(f"{'':27}{outcome['remedy']}")
     if report["speeds"]:
         lines += ["", f"{'Per device':27}{'Measured':>12}{'Roofline':>12}"]
-    for x in report["speeds"]:
-        roofline = f"{x['roofline']:12,.0f}" if x["roofline"] else f"{'unknown':>12}"
-        lines.append(f"{x['name'] + ', ' + x['unit']:27}{x['measured']:12,.0f}{roofline}")
+    for speed in report["speeds"]:
+        label = f"{speed['name']}, {speed['unit']}"
+        roofline = f"{speed['roofline']:,.0f}" if speed["roofline"] else "unknown"
+        lines.append(f"{label:27}{speed['measured']:12,.0f}{roofline:>12}")
     return "\n".join(lines)

@@ -1,0 +1,13 @@
+"""WebShop with Qwen3.5, as in the grid of arXiv 2610.19789."""
+
+from ml_collections import ConfigDict
+
+from uniopsd.config import read_config
+from uniopsd_configs import on_qwen35
+
+
+def get_config() -> ConfigDict:
+    config = on_qwen35(read_config("webshop_3b"))
+    config.env.require_think = False  # The template closes the thought before the response.
+    config.eval.split = "test_subset"
+    return config

@@ -1,0 +1,189 @@
+"""The environment: a row's prompt, any turns with tools, and the reward at the end."""
+
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from uniopsd import files
+from uniopsd.errors import NothingToEvaluate, UserError
+
+from ..dialogue import TextEnv
+from .columns import Row, checked_places
+from .conventions import Attempt, Message
+from .dataset import RowCheck, open_dataset
+from .functions import Function, Patience
+from .scoring import load_rewards, score
+from .tool_calls import Call, Parsed, parse_calls
+from .tools import Toolbox
+
+Named = str | Function  # `module:function`, or the function itself
+StepResult = tuple[Any, float, bool, bool, dict[str, Any]]
+
+_EVALUATION_PREFIX = "eval/"  # begins the ids of `eval_file`'s rows
+_EVALUATION_SPLITS = "test", "validation", "valid", "val", "dev", "eval"
+
+
+class PromptsEnv(TextEnv):
+    """A task is a row. An episode ends with the first response that calls no tool."""
+
+    def __init__(
+        self,
+        file: files.Source,
+        reward: Named | Sequence[Named] | Mapping[Named, float] | None,
+        eval_file: files.Source = "",
+        eval_share: float = 0,
+        train_split: str = "train",
+        *,
+        columns: Mapping[str, str] | None = None,
+        tools: Sequence[Named] = (),
+        max_tool_chars: int = 4000,
+        timeout: float = 0,
+        retries: int = 5,
+        max_turns: int = 50,
+    ) -> None:
+        is_share = isinstance(eval_share, int | float) and 0 <= eval_share < 1
+        if not is_share or (eval_share and eval_file):
+            raise UserError("Give env.options an eval_file, or an eval_share between 0 and 1.")
+        self._eval_share = eval_share
+        self._train_split = train_split
+        self._max_turns = max_turns
+
+        training = files.data_files(file)
+        evaluation = files.data_files(eval_file, _EVALUATION_SPLITS) if eval_file else []
+        data_folder = training[0].parent
+        self._patience = Patience(timeout, retries)
+        self._rewards = load_rewards(reward, data_folder)
+        self._toolbox = Toolbox(tools or (), max_tool_chars, self._patience, data_folder)
+        checks: list[RowCheck] = [*self._rewards, self._toolbox]
+        self._dataset = open_dataset(training, evaluation, checked_places(columns), checks)
+        for each_reward in self._rewards:
+            each_reward.check_columns(self._dataset.columns, str(training[0]))
+
+    def tasks(self, split: str) -> list[str]:
+        """Rows' numbers, from 1. Any split but the training one is the evaluation's."""
+        held_out = self._dataset.held_out(self._eval_share)
+        if split == self._train_split:
+            return [str(index + 1) for index in np.flatnonzero(~held_out).tolist()]
+        evaluation_rows = len(self._dataset) - self._dataset.training_rows
+        tasks = [str(index + 1) for index in np.flatnonzero(held_out).tolist()]
+        tasks += [f"{_EVALUATION_PREFIX}{index + 1}" for index in range(evaluation_rows)]
+        if not tasks:
+            raise NothingToEvaluate("env.options names no eval_file and no eval_share.")
+        return tasks
+
+    def describe(self) -> dict[str, Any]:
+        """Lets a resumed run notice that the rows have changed."""
+        return {"rows": len(self._dataset), "checksum": self._dataset.checksum}
+
+    def prepare(self) -> dict[str, Any]:
+        """The constructor has fetched the data and checked every row."""
+        return self.describe() | {"columns": self._dataset.columns}
+
+    def fingerprint(self, task: str) -> str:
+        """A hash of the row's content, whatever its number, its file and its columns' order."""
+        columns = self._row_of(task).columns
+        filled = {name: cell for name, cell in columns.items() if cell is not None}
+        text = json.dumps(filled, sort_keys=True, default=str)
+        return hashlib.blake2b(text.encode(), digest_size=8).hexdigest()
+
+    def _row_of(self, task: str) -> Row:
+        start, stop = 0, self._dataset.training_rows
+        if task.startswith(_EVALUATION_PREFIX):
+            start, stop = stop, len(self._dataset)
+        number = task.removeprefix(_EVALUATION_PREFIX)
+        if not (number.isdecimal() and 1 <= int(number) <= stop - start):
+            raise UserError(
+                f"There is no task '{task}'. A task is a row's number, such as 1 or eval/1."
+            )
+        return self._dataset[start + int(number) - 1]
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        super().reset(seed=seed)
+        task = (options or {}).get("task")
+        if task is None:
+            task = 1 + self.np_random.integers(self._dataset.training_rows)
+        self._row = self._row_of(str(task))
+        self._schemas = self._toolbox.schemas(self._row)
+        self._anchor = str(task)
+        self._turns = 0
+        prompt = self._row.columns["prompt"]
+        # The model sees its responses as it wrote them, and rewards see their calls parsed.
+        self._shown = [{"role": "user", "content": prompt}] if isinstance(prompt, str) else prompt
+        self._new_messages: list[Message] = []
+
+        info: dict[str, Any] = {"anchor": self._anchor, "columns": self._row.columns}
+        info["category"] = _label(self._row.columns.get("category"))
+        if privileged := _label(self._row.columns.get("privileged")):
+            info["privileged"] = privileged
+        if self._schemas:
+            info["tools"] = self._schemas
+        return prompt, info
+
+    def step(self, action: str) -> StepResult:
+        self._turns += 1
+        cut_off = getattr(action, "cut_off", False)
+        response = str(action)
+        parsed = parse_calls(response, self._schemas) if self._toolbox.tools else None
+        if parsed is None or not parsed.calls:
+            self._new_messages.append({"role": "assistant", "content": response})
+            reward, outcome = self._outcome(response, cut_off)
+            return "", reward, True, False, {"action": response, "valid": True} | outcome
+
+        info = self._call_tools(response, parsed)
+        if self._turns < self._max_turns:
+            return self._shown, 0.0, False, False, info
+        # Out of turns. What stands in a call's arguments is no answer.
+        reward, outcome = self._outcome(parsed.content, cut_off)
+        return self._shown, reward, False, True, info | outcome
+
+    def _call_tools(self, response: str, parsed: Parsed) -> dict[str, Any]:
+        """Runs the calls in order, adds their results to the conversation, and gives the info."""
+        offered = [schema["function"]["name"] for schema in self._schemas]
+        results = [self._toolbox.run(call, offered, self._row.where) for call in parsed.calls]
+        replies = []
+        for call, result in zip(parsed.calls, results, strict=True):
+            name = {"name": call.name} if isinstance(call, Call) else {}
+            replies.append({"role": "tool", **name, "content": result.text})
+            called = call.text() if isinstance(call, Call) else "(malformed)"
+            self._anchor += f"\n{called} -> {json.dumps(result.text, ensure_ascii=False)}"
+
+        calls = [call for call in parsed.calls if isinstance(call, Call)]
+        message: Message = {"role": "assistant", "content": parsed.content}
+        if calls:
+            message["tool_calls"] = [
+                {"type": "function", "function": call._asdict()} for call in calls
+            ]
+        self._new_messages += [message, *replies]
+        self._shown = [*self._shown, {"role": "assistant", "content": response}, *replies]
+        return {
+            "anchor": self._anchor,
+            "action": "\n".join(call.text() for call in calls),
+            "valid": all(result.valid for result in results),
+        }
+
+    def _outcome(self, response: str, cut_off: bool) -> tuple[float, dict[str, Any]]:
+        """The episode's reward, and the info of its last step."""
+        attempt = Attempt(self._row, response, self._new_messages, cut_off)
+        result = score(attempt, self._rewards, self._dataset.columns, self._patience)
+        metrics = result.metrics
+        if self._toolbox.tools:
+            calls = sum(message["role"] == "tool" for message in self._new_messages)
+            metrics = {"tool_calls": float(calls)} | metrics
+        info = {"anchor": "", "score": result.total, "metrics": metrics}
+        if result.won is not None:
+            info["won"] = result.won
+        if result.feedback:
+            info["feedback"] = result.feedback
+        return result.total, info
+
+
+def _label(cell: Any) -> str | None:
+    """A cell as text, or None if it is empty. 0 and False are not empty."""
+    is_nan = cell != cell
+    if cell is None or is_nan:
+        return None
+    text = json.dumps(cell, default=str) if isinstance(cell, list | dict) else str(cell)
+    return text if text.strip() else None

@@ -1,0 +1,139 @@
+"""Data sets as they are published: their files, and the conversations in their cells."""
+
+import json
+
+import datasets
+import numpy as np
+import pandas
+import pyarrow.feather
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from uniopsd import files
+from uniopsd.errors import UserError
+
+
+def prompts_in(source, *splits):
+    paths = files.data_files(source, *splits)
+    return [row.data["prompt"] for path in paths for row in files.read_table(path, "prompt")]
+
+
+def data_set(*prompts):
+    return datasets.Dataset.from_dict({"prompt": prompts})
+
+
+def test_shards_come_in_the_order_of_their_numbers(tmp_path):
+    for number in (10, 2, 1):
+        (tmp_path / f"part-{number}.jsonl").write_text(json.dumps({"prompt": number}))
+    (tmp_path / "README.md").write_text("About")
+    (tmp_path / "._part-1.jsonl").write_bytes(b"\0\5")
+    assert prompts_in(tmp_path) == prompts_in(f"{tmp_path}/part-*") == [1, 2, 10]
+    assert prompts_in([tmp_path / "part-2.jsonl", f"{tmp_path}/part-1*"]) == [2, 1, 10]
+    with pytest.raises(UserError, match="named twice"):
+        prompts_in([tmp_path, tmp_path / "part-2.jsonl"])
+    with pytest.raises(UserError, match="No such file"):
+        prompts_in(f"{tmp_path}/*.csv")
+
+
+def test_a_folder_with_splits_never_trains_on_its_test_split(tmp_path):
+    splits = {"train": data_set("a", "b", "c"), "test": data_set("d")}
+    datasets.DatasetDict(splits).save_to_disk(tmp_path / "saved", num_shards={"train": 2})
+    for name, split in splits.items():
+        split.to_parquet(tmp_path / "clone" / "main" / f"{name}-00000-of-00001.parquet")
+    for folder in (tmp_path / "saved", tmp_path / "clone"):
+        assert prompts_in(folder) == ["a", "b", "c"]
+        assert prompts_in(folder, ["validation", "test"]) == ["d"]
+    assert prompts_in(tmp_path / "saved/test") == ["d"]
+
+
+def test_a_split_of_the_hub_is_fetched_once(tmp_path, monkeypatch):
+    asked = []
+
+    def load_dataset(name, subset, split):
+        asked.append((name, subset, split))
+        return data_set("a", "b")
+
+    monkeypatch.setenv("UNIOPSD_CACHE", str(tmp_path))
+    monkeypatch.setattr(datasets, "load_dataset", load_dataset)
+    for source in ("some/sums:main:test", "some/sums:main:test", "some/sums:train"):
+        assert prompts_in(source) == ["a", "b"]
+    assert asked == [("some/sums", "main", "test"), ("some/sums", None, "train")]
+
+
+def test_only_paths_that_exist_become_absolute(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "a.csv").touch()
+    given = ["a.csv", "*.csv", "some/sums:train", ""]
+    assert files.absolute_paths(given) == [f"{tmp_path}/a.csv", f"{tmp_path}/*.csv", *given[2:]]
+
+
+def calling(name, **arguments):
+    call = {"type": "function", "function": {"name": name, "arguments": arguments}}
+    return [
+        {"role": "user", "content": 'It\'s "late",\nso go'},
+        {"role": "assistant", "content": "", "tool_calls": [call]},
+        {"role": "tool", "content": "[1] [2]"},
+    ]
+
+
+def test_conversations_come_back_from_every_format(tmp_path):
+    chats = [calling("find", city="Oslo"), calling("add", first="1")]
+    frame = pandas.DataFrame({"prompt": chats})
+    frame.to_json(tmp_path / "lines", orient="records", lines=True)
+    frame.to_csv(tmp_path / "python")
+    frame.to_parquet(tmp_path / "parquet")
+    pyarrow.feather.write_feather(frame, tmp_path / "feather")
+    for path in tmp_path.iterdir():
+        rows = files.read_table(path, "prompt")
+        assert [files.read_messages(row, "prompt") for row in rows] == chats, path.name
+
+    pandas.read_parquet(tmp_path / "parquet").to_csv(tmp_path / "numpy")
+    row = next(files.read_table(tmp_path / "numpy", "prompt"))
+    messages = files.read_messages(row, "prompt")
+    assert messages[::2] == chats[0][::2]
+    assert messages[1]["tool_calls"][0]["function"]["arguments"]["city"] == "Oslo"
+
+
+@given(st.lists(st.text("a'\"\\, ]\né", max_size=5), min_size=1, max_size=4))
+def test_a_printed_list_comes_back(texts):
+    for printed in (json.dumps(texts), repr(texts), str(np.array(texts, object))):
+        assert files.structure_in(printed) == texts
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        [{"from": "human", "value": "How many?"}],
+        [{"role": "user", "content": [{"type": "text", "text": "How "}, {"text": "many?"}]}],
+        ['{"role": "user", "content": "How many?", "name": null}'],
+    ],
+)
+def test_other_forms_of_a_message(saved):
+    messages = files.read_messages(files.Record({"chat": saved}, "here"), "chat")
+    assert messages == [{"role": "user", "content": "How many?"}]
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("Где ключ?", "cp1251"),
+        ("Да", "koi8-r"),
+        ("Πόσα μήλα", "cp1253"),
+        ("有几个苹果", "gbk"),
+        ("りんごはいくつ", "shift_jis"),
+        ("사과는 몇 개", "euc-kr"),
+        ("Ile jabłek", "cp1250"),
+        ("Un café", "mac-roman"),
+    ],
+)
+def test_another_code_page_is_not_taken_for_the_western_one(tmp_path, text, encoding):
+    (tmp_path / "rows.csv").write_bytes(f"prompt\nplain\n{text}\n".encode(encoding))
+    with pytest.raises(UserError, match="line 3: not UTF-8"):
+        prompts_in(tmp_path / "rows.csv")
+
+
+@pytest.mark.parametrize("text", ["Größe: 5 m²", "¿Cuántas? «Ação»", "Hyvää päivää", "l’été à 5 €"])
+def test_western_text_is_read(tmp_path, text):
+    (tmp_path / "rows.csv").write_bytes(f"prompt\n{text}\n".encode("cp1252"))
+    assert prompts_in(tmp_path / "rows.csv") == [text]

@@ -1,0 +1,76 @@
+"""What a run says of its settings, and what it refuses, before anything is trained."""
+
+import logging
+from pathlib import Path
+
+import pytest
+
+from uniopsd import Method, UserError, load_config
+from uniopsd.config import freeze, nested
+from uniopsd.learn import losses
+from uniopsd.methods import method_of
+from uniopsd.training import schedules
+from uniopsd.training.settings import ignored_keys, show_constants
+
+
+def test_constants_are_listed_with_those_that_were_overridden(caplog):
+    caplog.set_level(logging.INFO, "uniopsd")
+    for name in ("searchqa_3b:dr_grpo", "quickstart", "quickstart:no_fusion"):
+        config = load_config(name)
+        show_constants(config, method_of(config))
+    assert caplog.messages == [
+        "dr_grpo brings loss.average=limit",
+        "This run overrides constants of dr_grpo: loss.kl=0.001 in place of 0.0",
+        "This run is an ablation of uniopsd: credit.fusion=False",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("method", "read", "ignored"),
+    [
+        ("uniopsd", {"credit.u": 0.3}, {"credit.rho_0": 0.1, "teacher.refresh_every": 3}),
+        ("grpo", {"credit.invalid_penalty": 1}, {"credit.lambda_0": 0.1, "credit.span_alpha": 0.1}),
+        ("stepopsd", {"credit.span_alpha": 0.1, "teacher.span_tag": "a"}, {"loss.gated": 1}),
+        ("grpo_opsd", {"loss.gated": 1, "teacher.all_skills": True}, {"loss.gate_beta": 1}),
+        ("hgpo", {}, {"teacher.skills": "webshop", "teacher.span_tag": "a"}),
+        (Method(auxiliary=losses.gated_distillation), {"loss.gate_beta": 1}, {"loss.skill_sd": 1}),
+    ],
+)
+def test_keys_without_effect_are_found(method, read, ignored):
+    config = load_config("quickstart", {"method": method} | read | ignored)
+    assert set(ignored_keys(config, method_of(config))) == set(ignored)
+
+
+@pytest.mark.parametrize("name", ["alfworld_3b:sdar", "quickstart:skill_grpo", "webshop_3b:adrs"])
+def test_skills_are_only_for_the_environment_that_they_were_chosen_for(name, caplog):
+    def check(config):
+        method_of(config).check_config(config)
+
+    check(load_config(name))
+    assert not caplog.messages
+    elsewhere = load_config(name, {"env.id": "uniopsd_envs:Prompts-v0"})
+    with pytest.raises(UserError, match=r"not uniopsd_envs:Prompts-v0\. Set teacher.skills"):
+        check(elsewhere)
+    check(freeze(elsewhere, {"teacher.skills": elsewhere.teacher.skills}))
+    check(freeze(nested(elsewhere), stored=True))  # A run that has begun so can be resumed.
+    assert len(caplog.messages) == 2
+
+
+@pytest.mark.parametrize("schedule", ["linear", "cosine"])
+def test_a_run_is_not_trained_past_its_schedule_at_a_rate_of_zero(schedule, caplog):
+    run = Path("runs/a")
+    first = freeze({}, {"optim.schedule": schedule, "num_updates": 4})
+    longer = freeze(first, {"num_updates": 5})
+    schedules.check_resumed_schedule(first, first, run)
+    remedy = "--from=runs/a --config.num_updates=5 --config.optim.schedule_updates=5"
+    with pytest.raises(UserError, match=remedy):
+        schedules.check_resumed_schedule(longer, first, run)
+    with pytest.raises(UserError, match=remedy):
+        schedules.check_schedule(longer, parent=run)
+    assert "Raise num_updates" not in schedules.how_to_train_further(first, run)
+
+    for way_on in ({"optim.schedule_updates": 5}, {"optim.schedule": "constant"}):
+        schedules.check_schedule(freeze(longer, way_on), parent=run)
+    assert not caplog.messages
+    schedules.check_schedule(freeze(longer, {"optim.final_share": 0.5}), parent=run)
+    assert "then stays at 5e-07" in caplog.text

@@ -1,0 +1,66 @@
+"""The keys that exist, and a config as a dict of them."""
+
+import collections
+import dataclasses
+import difflib
+from collections.abc import Mapping
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from uniopsd.config.declaring import Keys, Values, keys_of
+from uniopsd.config.environments import EnvConfig, declared_keys
+from uniopsd.config.schema import Config
+from uniopsd.errors import UserError
+
+TRAINER_KEYS = keys_of(Config)
+
+
+def known_keys(env_id: str = EnvConfig.id) -> Keys:
+    """The trainer's keys and the environments', section by section."""
+    declared = declared_keys(env_id, foreign=True)
+    keys = TRAINER_KEYS | {f"env.{name}": field for name, field in declared.items()}
+    sections = list(dict.fromkeys(map(section_of, TRAINER_KEYS)))
+    in_order = sorted(keys, key=lambda key: sections.index(section_of(key)))
+    return {key: keys[key] for key in in_order}
+
+
+def section_of(key: str) -> str:
+    return key.rpartition(".")[0]
+
+
+def flatten(config: Any, prefix: str = "") -> Values:
+    """A `Config`, `ConfigDict` or nested dict as a dict of dotted keys."""
+    if isinstance(config, EnvConfig):
+        config = config.values()
+    elif dataclasses.is_dataclass(config):
+        config = {field.name: getattr(config, field.name) for field in dataclasses.fields(config)}
+    flat: Values = {}
+    for name, value in config.items():
+        key = prefix + name
+        if key == "env.own":  # as `dataclasses.asdict` leaves an environment's keys
+            flat |= flatten(dict(value), prefix)
+        elif key in TRAINER_KEYS:  # A mapping here is a JSON object, and no section.
+            flat[key] = value.to_dict() if isinstance(value, ConfigDict) else value
+        elif isinstance(value, Mapping | ConfigDict) or dataclasses.is_dataclass(value):
+            flat |= flatten(value, f"{key}.")
+        else:
+            flat[key] = value
+    return flat
+
+
+def nested(config: Any) -> dict[str, Any]:
+    """The same as a dict of sections."""
+    tree: dict[str, Any] = collections.defaultdict(dict)
+    for key, value in flatten(config).items():
+        section, _, name = key.rpartition(".")
+        parent = tree[section] if section else tree
+        parent[name] = value
+    return dict(tree)
+
+
+def unknown_key(key: str, keys: Keys) -> UserError:
+    same_name = [known for known in keys if known.endswith("." + key.split(".")[-1])]
+    near = difflib.get_close_matches(key, keys, 2, 0.75) or same_name
+    hint = f"Did you mean {' or '.join(near)}?" if near else "See docs/reference/configuration.md."
+    return UserError(f"Unknown config key '{key}'. {hint}")

@@ -1,0 +1,30 @@
+"""Times the phases of an update, so that its steps need not carry timers."""
+
+import contextlib
+import time
+from collections.abc import Iterator
+
+from jax.profiler import TraceAnnotation
+
+_stopwatches: list[dict[str, float]] = []
+
+
+@contextlib.contextmanager
+def stopwatch() -> Iterator[dict[str, float]]:
+    """Collects the seconds of each `phase` that ends within it."""
+    seconds: dict[str, float] = {}
+    _stopwatches.append(seconds)
+    try:
+        yield seconds
+    finally:
+        _stopwatches.pop()
+
+
+@contextlib.contextmanager
+def phase(name: str) -> Iterator[None]:
+    """Times a block or a function, and names it in a profile."""
+    start = time.perf_counter()
+    with TraceAnnotation(name):
+        yield
+    for seconds in _stopwatches:
+        seconds[name] = time.perf_counter() - start

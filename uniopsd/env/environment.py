@@ -1,0 +1,230 @@
+"""Holds an environment to the contract, and fills in what it leaves out."""
+
+import dataclasses
+import hashlib
+import heapq
+import itertools
+import json
+import re
+from collections.abc import Callable
+from typing import Any
+
+from uniopsd.config import Config, EnvConfig
+from uniopsd.env.history import KeepHistory
+from uniopsd.env.registry import Constructor, constructor, point_out_ignored
+from uniopsd.env.steps import Breach, Step, fields_of, flag, further_info, number, prompt_of
+from uniopsd.errors import UserError
+from uniopsd.records import Prompt
+from uniopsd.usercode.awaiting import resolved
+from uniopsd.usercode.isolation import Sandbox, seed_globals
+
+HELD_OUT = "held_out"  # the split that `env.held_out` takes from the training tasks
+
+_EVALUATION_SEEDS = range(1000)
+_TRAINING_SEEDS = range(1000, 101_000)
+_MOST_SHORTER_PROMPTS = 256
+_CONTRACT = "See docs/how-to/environments.md."
+_FREE_TEXT = re.compile("<your [^<>]+>")  # as in WebShop's search[<your query>]
+
+
+def _task_hash(task: str) -> bytes:
+    return hashlib.blake2b(task.encode(errors="replace"), digest_size=8).digest()
+
+
+class Environment:
+    """One instance, which ends its episodes at `env.max_turns` at the latest.
+
+    With `constrain`, each step lists the responses that a constrained policy may give.
+    """
+
+    def __init__(
+        self, config: EnvConfig, constrain: bool = False, make: Constructor | None = None
+    ) -> None:
+        self.config = config
+        self.constrain = constrain
+        make = make or constructor(config)
+        self.sandbox = Sandbox(config.id.rpartition(":")[0])
+        with self.sandbox:
+            self.env = KeepHistory(make()) if config.keep_history else make()
+        self._has_tasks = self.env.has_wrapper_attr("tasks")
+
+    def _broken(self, problem: str) -> UserError:
+        return UserError(f"The environment '{self.config.id}' {problem}. {_CONTRACT}")
+
+    def _attribute(self, name: str, default: Any = None) -> Any:
+        return self.env.get_wrapper_attr(name) if self.env.has_wrapper_attr(name) else default
+
+    @property
+    def thread_safe(self) -> bool:
+        """Whether its instances may step at the same time in one process."""
+        return bool(self._attribute("thread_safe", True))
+
+    def optional(self, method: str) -> Callable[..., Any] | None:
+        """Returns one of the contract's optional methods, or None."""
+        found = self._attribute(method)
+        if found is None:
+            return None
+
+        def call(*arguments: Any) -> Any:
+            with self.sandbox:
+                return resolved(found(*arguments))
+
+        return call
+
+    def required(self, method: str) -> Callable[..., Any]:
+        found = self.optional(method)
+        if found is None:
+            raise self._broken(f"has no method {method}(), which this needs")
+        return found
+
+    def facts(self, method: str) -> dict[str, Any]:
+        """Returns the JSON that `describe` or `prepare` gives; nothing if the method is absent."""
+        found = self.optional(method)
+        return found() if found else {}
+
+    def tasks(self, split: str) -> list[str]:
+        """Lists a split's tasks. Which are held out depends on their ids alone, and on no seed."""
+        count = self.config.held_out
+        train_split = self.config.train_split
+        if not count or split not in (train_split, HELD_OUT):
+            return self._listed(split)
+        tasks = self._listed(train_split)
+        if count >= len(tasks):
+            raise UserError(
+                f"env.held_out={count} leaves none of the {len(tasks)} tasks of '{train_split}' to "
+                "train on. Lower it."
+            )
+        held_out = set(heapq.nsmallest(count, tasks, key=_task_hash))
+        if split == HELD_OUT:
+            return [task for task in tasks if task in held_out]
+        return [task for task in tasks if task not in held_out]
+
+    def _listed(self, split: str) -> list[str]:
+        if not self._has_tasks:
+            seeds = _TRAINING_SEEDS if split == self.config.train_split else _EVALUATION_SEEDS
+            return list(map(str, seeds))
+        with self.sandbox:  # `tasks` may be a generator.
+            tasks = list(self.required("tasks")(split))
+        if not tasks or not all(isinstance(task, str) for task in tasks):
+            raise self._broken(f"must list at least one string from tasks('{split}')")
+        return list(map(str, tasks))
+
+    def response_for(self, action: str) -> str:
+        respond = self.optional("response_for")
+        return respond(action) if respond else str(action)
+
+    def shorter_prompts(self) -> list[Prompt]:
+        offer = self.optional("shorter_prompts")
+        if offer is None or self.config.keep_history:
+            return []
+        with self.sandbox:
+            return list(itertools.islice(offer(), _MOST_SHORTER_PROMPTS))
+
+    def close(self) -> None:
+        self.required("close")()
+
+    def reset(self, task: str, seed: int = 0) -> Step:
+        """Starts an episode. Where the environment lists no tasks, a task is its seed."""
+        if not (self._has_tasks or (task.isdecimal() and int(task) < 2**32)):
+            raise self._broken(f"has no tasks(), so a task is a seed, which '{task}' is not")
+        self.turns = 0
+        self._return = 0.0
+        self._seed = seed if self._has_tasks else int(task)
+        self._prompt: Prompt = ""
+        self._tools: list[Any] | None = None
+        self._privileged: str | None = None
+        options = {"task": task} if self._has_tasks else None
+        with self.sandbox:
+            seed_globals(self._seed)
+            result = resolved(self.env.reset(seed=self._seed, options=options))
+        if not isinstance(result, tuple) or len(result) != 2:
+            raise self._broken("must return (prompt, info) from reset()")
+        observation, info = result
+        return self._checked((observation, 0, False, False, info), response=None)
+
+    def step(self, response: str) -> Step:
+        self.turns += 1
+        with self.sandbox:
+            result = resolved(self.env.step(response))
+        if not isinstance(result, tuple) or len(result) != 5:
+            raise self._broken(
+                "must return (prompt, reward, terminated, truncated, info) from step()"
+            )
+        return self._checked(result, str(response))
+
+    def _checked(self, result: tuple[Any, ...], response: str | None) -> Step:
+        """Makes a `Step` of what Gymnasium's `step` returns. A reset has no `response`."""
+        observation, reward, terminated, truncated, info = result
+        method = "reset" if response is None else "step"
+        try:
+            ended = flag(terminated, "terminated") or flag(truncated, "truncated")
+            done = ended or self.turns >= self.config.max_turns
+            self._prompt = prompt_of(observation, self._prompt, method, done)
+            reward = number(reward, "reward")
+            given = fields_of(info, method)
+        except Breach as breach:
+            raise self._broken(str(breach)) from None
+        self._return += reward
+        whole_info = further_info(info) | given
+        self._tools = given.pop("tools", self._tools)  # They stay until others are given.
+        if "privileged" in info:  # So does this, unless None takes it away.
+            self._privileged = given.pop("privileged", None)
+
+        defaults = self._defaults(given, response)
+        fields = defaults | given
+        if self.config.state_keys:
+            state_key = self.optional("state_key")
+            fields["state_key"] = str(state_key()) if state_key else fields["anchor"]
+        step = Step(
+            self._prompt,
+            reward=reward,
+            done=done,
+            tools=self._tools,
+            privileged=self._privileged,
+            info=whole_info,
+            seed=self._seed,
+            defaults=list(defaults) if self._has_tasks else ["tasks", *defaults],
+            **fields,
+        )
+        return self._with_choices(step) if self.constrain and not done else step
+
+    def _defaults(self, given: dict[str, Any], response: str | None) -> dict[str, Any]:
+        """Returns values for the fields that the environment left out."""
+        defaults: dict[str, Any] = {}
+        if "anchor" not in given:
+            is_text = isinstance(self._prompt, str)
+            defaults["anchor"] = self._prompt if is_text else json.dumps(self._prompt)
+        if response is not None:
+            won = self._return > self.config.win_threshold
+            defaults |= {"action": response, "valid": True, "won": won}
+        return {name: value for name, value in defaults.items() if name not in given}
+
+    def _with_choices(self, step: Step) -> Step:
+        actions = step.admissible
+        if not actions or not all(isinstance(action, str) for action in actions):
+            raise self._broken(
+                f"lists no `admissible` actions, as strings, in its info at turn {self.turns + 1}. "
+                "rollout.constrain needs them at every turn: add them, or turn it off"
+            )
+        if any(map(_FREE_TEXT.search, actions)):
+            return step
+        respond = self.optional("response_for") or str
+        with self.sandbox:  # once, and not for each action
+            return dataclasses.replace(step, choices=[str(respond(action)) for action in actions])
+
+
+def defaults_in_words(names: list[str], config: EnvConfig) -> str:
+    words = {
+        "tasks": "tasks are seeds (0 to 999 evaluate, and higher ones train)",
+        "anchor": "`anchor` is the observation",
+        "action": "`action` is the response",
+        "valid": "`valid` is true",
+        "won": f"`won` is a return above env.win_threshold={config.win_threshold:g}",
+    }
+    return f"{config.id} takes these defaults: {'; '.join(words[name] for name in names)}."
+
+
+def open_environment(config: Config, constrain: bool = False) -> Environment:
+    """Makes a command's own instance, and warns of the keys that it ignores."""
+    point_out_ignored(config.env)
+    return Environment(config.env, constrain and config.rollout.constrain)

@@ -1,0 +1,126 @@
+"""The evaluations that a run makes of itself."""
+
+import dataclasses
+import logging
+import statistics
+import time
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from uniopsd.config import Config, EvalConfig
+from uniopsd.console.progress import say
+from uniopsd.env.environment import Environment
+from uniopsd.errors import UserError
+from uniopsd.evaluation.playing import (
+    Played,
+    choose_episodes,
+    fingerprints_of,
+    metric_problem,
+    play_all,
+    with_weights,
+)
+from uniopsd.records import Episode, Weights
+from uniopsd.rollout.collector import Collector
+from uniopsd.store.evaluations import RunEvaluation
+from uniopsd.store.outcomes import metric_key
+from uniopsd.store.run_folder import Metrics
+from uniopsd.text.messages import Decorate
+
+logger = logging.getLogger(__name__)
+
+MeasureKL = Callable[[Weights, Sequence[Episode]], np.ndarray]  # to the teacher, at each token
+
+
+def _prefixed(prefix: str, metrics: Metrics) -> Metrics:
+    return {f"{prefix}/{key}": value for key, value in metrics.items()}
+
+
+class Evaluator:
+    """Plays the same tasks at every evaluation of a run.
+
+    A method that adds to its student's prompts, by `decorate`, is evaluated both with and without.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        environment: Environment,
+        tasks: Mapping[str, Sequence[str]],  # by split
+        collector: Collector,
+        decorate: Decorate | None = None,
+        measure_kl: MeasureKL | None = None,
+    ) -> None:
+        self._settings = config.eval
+        self._environment = environment
+        self._tasks = tasks
+        self._collector = collector
+        self._decorate = decorate
+        self._measure_kl = measure_kl
+        self._has_scored = False
+        self._has_warned = False
+
+    def evaluate(self, weights: Weights, update: int, final: bool) -> RunEvaluation:
+        """Plays `eval.split`, and at a `final` update also the whole of `eval.final_split`."""
+        start = time.perf_counter()
+        settings = self._settings
+        played = self._play(weights, settings)
+        score = self._score(played)
+        self._announce(update, settings.split, played.metrics)
+        metrics = _prefixed("eval", played.metrics)
+        by_split = {settings.split: played}
+        if self._decorate:
+            decorated = self._play(weights, settings, self._decorate)
+            metrics |= _prefixed("eval_skills", decorated.metrics)
+        if final and settings.final_split:
+            whole_split = dataclasses.replace(settings, split=settings.final_split, episodes=0)
+            played = self._play(weights, whole_split)
+            self._announce(update, whole_split.split, played.metrics)
+            metrics |= _prefixed("eval_final", played.metrics)
+            by_split[whole_split.split] = played
+        metrics["time/eval"] = time.perf_counter() - start
+        outcomes = {split: played.outcomes for split, played in by_split.items()}
+        examples = {split: played.examples for split, played in by_split.items()}
+        return RunEvaluation(update, score, metrics, outcomes, examples)
+
+    def _play(
+        self, weights: Weights, settings: EvalConfig, decorate: Decorate | None = None
+    ) -> Played:
+        orders = choose_episodes(self._environment, self._tasks[settings.split], settings)
+        fingerprints = fingerprints_of(self._environment, (order.task for order in orders))
+        play = with_weights(self._collector, weights, settings, decorate)
+        divergences: list[float] = []
+
+        def play_and_measure(batch: Sequence[Episode]) -> list[Episode]:
+            episodes = play(batch)
+            if self._measure_kl:
+                divergences.extend(self._measure_kl(weights, episodes).tolist())
+            return episodes
+
+        played = play_all(play_and_measure, orders, fingerprints, settings.responses)
+        if divergences:
+            played.metrics["teacher_kl"] = statistics.fmean(divergences)
+        return played
+
+    def _score(self, played: Played) -> float | None:
+        """The value of `eval.metric`. One that has never had a value is probably misspelt."""
+        metric = self._settings.metric
+        score = played.metrics.get(metric_key(metric))
+        problem = metric_problem(metric, played.outcomes)
+        if score is None and not self._has_scored:
+            raise UserError(problem)
+        if problem and not self._has_warned:
+            logger.warning("%s", problem)
+            self._has_warned = True
+        self._has_scored = True
+        return score
+
+    def _announce(self, update: int, split: str, metrics: Metrics) -> None:
+        metric = self._settings.metric
+        key = metric_key(metric)
+        result = f"success {metrics['success']:.1%}"
+        if key != "success" and key in metrics:
+            result = f"{metric} {metrics[key]:.4g}, {result}"
+        if "teacher_kl" in metrics:
+            result += f", KL to the teacher {metrics['teacher_kl']:.4g}"
+        say(f"Update {update}: evaluation {result} on {split}")

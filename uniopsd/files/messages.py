@@ -1,0 +1,122 @@
+"""Reads conversations and tool schemas from a row, in the forms in which data sets hold them."""
+
+import re
+from typing import Any
+
+from uniopsd.files.cells import structure_in
+from uniopsd.files.fields import Record
+
+ROLES = "system", "developer", "user", "assistant", "tool"
+
+_SHAREGPT_ROLES = {"human": "user", "gpt": "assistant"}
+_TEXT_PARTS = "text", "input_text", "output_text"
+_PRINTED_MESSAGES = re.compile(r"""\s*\[\s*\{\s*(["'])(role|content|from)\1\s*:""")
+
+
+def holds_messages(value: Any) -> bool:
+    """Whether a cell is meant as a conversation, be it well formed or not."""
+    if not isinstance(value, str):
+        return isinstance(value, list)
+    listed = structure_in(value)
+    if listed is None:
+        # A prompt may quote whole messages, and go on after them.
+        goes_on = "}]" in value.rstrip()[:-1] and not value.rstrip().endswith("]")
+        return bool(_PRINTED_MESSAGES.match(value)) and not goes_on
+    return isinstance(listed, list) and any(map(_is_message, listed))
+
+
+def read_messages(record: Record, field: str) -> list[dict[str, Any]]:
+    """The field's messages, each with a known role, and with text or tool calls."""
+    listed = _decoded(record.get(field, list | str, "a list of messages"))
+    if not (isinstance(listed, list) and listed):
+        raise record.error(field, "must be a whole list of messages with a role and a content")
+    messages = []
+    for number, message in enumerate(listed, 1):
+        try:
+            messages.append(_message(_decoded(message)))
+        except ValueError as problem:
+            raise record.error(field, f"has a message, number {number}, that {problem}") from None
+    return messages
+
+
+def read_tools(record: Record, field: str) -> list[dict[str, Any]]:
+    """The field's tool schemas, in the form that chat templates take. It may be empty or absent."""
+    listed = _decoded(record.data.get(field) or [])
+    if not isinstance(listed, list):
+        raise record.error(field, "must be a list of tools' JSON schemas")
+    schemas = []
+    for schema in map(_decoded, listed):
+        function = _function_of(schema)
+        if function is None:
+            raise record.error(field, f"must list JSON schemas with a name, not {schema!r:.60}")
+        if "parameters" in function:
+            function = function | {"parameters": _decoded(function["parameters"])}
+        schemas.append({"type": "function", "function": function})
+    return schemas
+
+
+def _is_message(value: Any) -> bool:
+    if not isinstance(value, dict):
+        return False
+    return {"role", "content"} <= value.keys() or {"from", "value"} <= value.keys()
+
+
+def _decoded(value: Any) -> Any:
+    """Data sets keep as text whatever does not fit one type for the whole column."""
+    structure = structure_in(value) if isinstance(value, str) else None
+    return value if structure is None else structure
+
+
+def _function_of(entry: Any) -> dict[str, Any] | None:
+    """The named object in a schema or a call, with or without OpenAI's wrapper around it."""
+    function = entry.get("function", entry) if isinstance(entry, dict) else None
+    if isinstance(function, dict) and isinstance(function.get("name"), str):
+        return function
+    return None
+
+
+def _message(saved: Any) -> dict[str, Any]:
+    if not isinstance(saved, dict):
+        raise ValueError(f"is {saved!r:.40}, and no object with a role and a content")
+    message = {key: value for key, value in saved.items() if value is not None}
+    if "role" not in message and "from" in message:
+        speaker = str(message.pop("from"))
+        message["role"] = _SHAREGPT_ROLES.get(speaker, speaker)
+        message["content"] = message.pop("value", None)
+    if message.get("role") not in ROLES:
+        raise ValueError(f"has the role {message.get('role')!r}. Use one of {', '.join(ROLES)}")
+
+    calls = _decoded(message.pop("tool_calls", []))
+    if "content" in message or not calls:
+        message["content"] = _text(message.get("content"))
+    if calls:
+        message["tool_calls"] = _tool_calls(calls)
+    return message
+
+
+def _text(content: Any) -> str:
+    if isinstance(content, str):
+        return content
+    if not isinstance(content, list):
+        raise ValueError(f"has {content!r:.40} as its content, which must be text")
+    texts = []
+    for part in content:
+        is_text_part = isinstance(part, dict) and part.get("type", "text") in _TEXT_PARTS
+        text = part.get("text") if is_text_part else part
+        if not isinstance(text, str):
+            raise ValueError(f"has the part {part!r:.40}. Only text can be trained on")
+        texts.append(text)
+    return "".join(texts)
+
+
+def _tool_calls(saved: Any) -> list[dict[str, Any]]:
+    """OpenAI's format keeps the arguments as JSON text, and chat templates want an object."""
+    calls = []
+    for call in map(_decoded, saved if isinstance(saved, list) else [saved]):
+        function = _function_of(call)
+        arguments = function and _decoded(function.get("arguments") or {})
+        if function is None or not isinstance(arguments, dict):
+            raise ValueError(f"has a tool call without a name, or bad arguments: {call!r:.60}")
+        wrapper = call if "function" in call else {"type": "function"}
+        calls.append(wrapper | {"function": function | {"arguments": arguments}})
+    return calls

@@ -1,0 +1,1 @@
+"""Supervised warm starts on demonstrations."""

@@ -1,0 +1,68 @@
+"""The model families. Each is one file, which says what its Hugging Face folders mean."""
+
+from typing import Any
+
+from uniopsd.errors import UserError
+from uniopsd.files import Record
+from uniopsd.model.architecture import Architecture
+from uniopsd.model.families import (
+    gemma3,
+    gpt2,
+    llama,
+    mistral,
+    olmo2,
+    olmo3,
+    phi3,
+    qwen2,
+    qwen3,
+    qwen3_5,
+    smollm3,
+)
+from uniopsd.model.families.family import Family
+
+FAMILIES = [
+    gemma3.FAMILY,
+    gpt2.FAMILY,
+    llama.FAMILY,
+    mistral.FAMILY,
+    olmo2.FAMILY,
+    olmo3.FAMILY,
+    phi3.FAMILY,
+    qwen2.FAMILY,
+    qwen3.FAMILY,
+    qwen3_5.FAMILY,
+    smollm3.FAMILY,
+]
+
+
+def family_named(model_type: str, where: str = "config.json") -> Family:
+    """The family of a `model_type`, which may be that of its multimodal folders."""
+    by_type = {name: family for family in FAMILIES for name in family.model_types}
+    if model_type not in by_type:
+        raise UserError(
+            f"{where}: model_type = {model_type!r} is not supported. Choose a model of one of "
+            f"these types: {', '.join(by_type)}. CONTRIBUTING.md shows how to add a family."
+        )
+    return by_type[model_type]
+
+
+def family_of(config: Record) -> Family:
+    return family_named(config.text("model_type"), config.where)
+
+
+def read_architecture(config: Record) -> Architecture:
+    """Reads a `config.json`. It refuses, by name, what we would compute unlike transformers."""
+    family = family_of(config)
+    return family.read(family.text_config(config))
+
+
+def exported_config(config: Record, dtype: str) -> dict[str, Any]:
+    """The `config.json` of the text model alone, for weights that are stored as `dtype`."""
+    family = family_of(config)
+    text = family.text_config(config)
+    return family.export(text) | {
+        "architectures": [family.model_class],
+        "dtype": dtype,
+        "torch_dtype": dtype,  # transformers 4's spelling
+        "tie_word_embeddings": family.read(text).tied,
+    }

@@ -1,0 +1,40 @@
+"""What `model.chat_template` names, and the files in which a model's folder holds its template."""
+
+import json
+from pathlib import Path
+
+from uniopsd.errors import UserError
+from uniopsd.files import as_record, read_json, read_text
+
+WITH_TOOLS = "builtin:tools"
+
+_TOOLS_FILE = Path(__file__).parents[1] / "builtin" / "templates" / "tools.jinja"
+
+
+def read_template(file: str) -> str:
+    """The Jinja in a user's file."""
+    if file.startswith("builtin:"):
+        raise UserError(f"There is no template '{file}'. The one that we ship is {WITH_TOOLS}.")
+    text = read_text(file)
+    if not text.strip():
+        raise UserError(f"{file} is empty. Set model.chat_template to a file of Jinja.")
+    return text
+
+
+def with_tools(template: str) -> str:
+    """Gives a template tools, in the JSON form that Qwen's and Hermes' models use."""
+    statements = _TOOLS_FILE.read_text("utf-8").removesuffix("\n")
+    return template if statements in template else statements + template
+
+
+def template_files(folder: Path, template: str) -> dict[str, bytes]:
+    """The files that give the tokenizer in `folder` another template.
+
+    transformers reads `chat_template.jinja` first, and llama.cpp `tokenizer_config.json`.
+    """
+    files = {"chat_template.jinja": template.encode()}
+    path = folder / "tokenizer_config.json"
+    if path.exists():
+        settings = as_record(read_json(path), str(path)).data | {"chat_template": template}
+        files[path.name] = json.dumps(settings, indent=2).encode()
+    return files

@@ -1,0 +1,1 @@
+"""Requests in, responses out, behind one `Engine`: our own, or a server."""

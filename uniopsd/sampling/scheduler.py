@@ -1,0 +1,317 @@
+"""Continuous batching: a sequence takes a slot as soon as one is free, and leaves when it ends.
+
+The scheduler launches bursts of decode steps. On an accelerator it launches the next before it
+reads the last, so the devices work while the host steps environments and tokenises. What it decides
+depends on the order of the sequences and on their tokens, and never on time.
+"""
+
+import collections
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple, Protocol
+
+import jax
+import numpy as np
+
+from uniopsd.records import Weights
+from uniopsd.sampling.block_manager import BlockManager
+from uniopsd.sampling.burst import lay_out_burst
+from uniopsd.sampling.choices import KnownChoices, with_new_choices
+from uniopsd.sampling.constrained_step import Chooser, lay_out_constrained_step
+from uniopsd.sampling.decode import DecodeSettings, Sampled
+from uniopsd.sampling.drafts import CORPUS_TOKENS, NO_TOKEN, Corpus
+from uniopsd.sampling.engine import SamplingParams
+from uniopsd.sampling.policy import Policy
+from uniopsd.sampling.prefill import prefill_passes
+from uniopsd.sampling.prefix_cache import PrefixCache, Slot
+from uniopsd.sampling.runner import ModelRunner
+from uniopsd.sampling.sequence import BySlot, TokenSequence
+from uniopsd.sampling.shapes import SamplerShapes, slots_for
+from uniopsd.sampling.snapshot import host_snapshot
+from uniopsd.text.chat import Chat
+
+_MOST_CHUNKED_BACKLOG = 1024  # prompt tokens per replica; more get a packed prefill
+
+
+class Scheduling(Protocol):
+    """A `Scheduler`, or several that act as one."""
+
+    @property
+    def load(self) -> int:
+        """The sequences that have not been given back yet."""
+
+    def add(self, sequence: TokenSequence) -> None: ...
+
+    def step(self) -> list[TokenSequence]: ...
+
+
+class _BurstInFlight(NamedTuple):
+    rows: list[BySlot]
+    sampled: Sampled
+
+
+class _ChoiceInFlight(NamedTuple):
+    choosers: list[Chooser]
+    logits: jax.Array
+
+
+class Scheduler:
+    """Decides which sequences the devices work on, and gives back those that have ended."""
+
+    def __init__(
+        self,
+        runner: ModelRunner,
+        chat: Chat,
+        sampling: SamplingParams,
+        choices: KnownChoices | None = None,
+    ) -> None:
+        self.runner = runner
+        self.shapes = shapes = runner.shapes
+        self.chat = chat
+        self.sampling = sampling
+        self.choices = choices or KnownChoices()
+        replicas = shapes.spec.replicas
+        self.capacity = replicas * shapes.slots
+        self.waiting = collections.deque[TokenSequence]()
+        self.running: list[BySlot] = [{} for _ in range(replicas)]
+        reusable_tokens = shapes.most_tokens if shapes.can_rewind else 0
+        self.prefixes = PrefixCache(replicas, shapes.slots, reusable_tokens)
+        self.blocks = BlockManager(shapes)
+        self.corpus = Corpus()
+        self._corpus_sent = 0  # `corpus.added` when the devices last got it
+        if shapes.drafting:
+            runner.set_corpus(self.corpus.tokens)
+        self._forced: list[TokenSequence] = []  # ended without the model seeing them
+        self._bursts = collections.deque[_BurstInFlight]()
+        self._choice: _ChoiceInFlight | None = None
+        self._launched_burst = False
+        self._steps_since_admission = 0
+
+    @property
+    def load(self) -> int:
+        return len(self.waiting) + len(self._forced) + sum(map(len, self.running))
+
+    def add(self, sequence: TokenSequence) -> None:
+        (self._forced if sequence.ended else self.waiting).append(sequence)
+
+    def step(self) -> list[TokenSequence]:
+        """Launches more work, and returns the sequences that have ended."""
+        self.launch()
+        return self.collect()
+
+    def launch(self) -> None:
+        """Admits waiting sequences and starts the devices, without waiting for them."""
+        self._launched_burst = False
+        admitted = self._admit()
+        if not any(self.running):
+            return
+        self._reserve_blocks()
+        self._prefill_if_due(admitted)
+        self._launch_burst()
+        self._launch_choice()
+
+    def collect(self) -> list[TokenSequence]:
+        """Waits for the work that is due, and returns the sequences that have ended."""
+        left_in_flight = self.shapes.spec.backend.lookahead if self._launched_burst else 0
+        while len(self._bursts) > left_in_flight:
+            self._collect_burst(self._bursts.popleft())
+        if self._choice:
+            logits = self.runner.fetch(self._choice.logits)
+            for sequence, replica, options in self._choice.choosers:
+                self.choices.remember(sequence, logits[replica, options])
+            for _, sequence in self._occupied():
+                self.choices.advance(sequence, self.sampling)
+            self._choice = None
+        forced, self._forced = self._forced, []
+        return forced + self._release_ended()
+
+    def _occupied(self) -> Iterator[tuple[Slot, TokenSequence]]:
+        for replica, sequences in enumerate(self.running):
+            for number, sequence in sequences.items():
+                yield Slot(replica, number), sequence
+
+    def _those(self, condition: Callable[[TokenSequence], bool]) -> list[BySlot]:
+        return [
+            {number: sequence for number, sequence in sequences.items() if condition(sequence)}
+            for sequences in self.running
+        ]
+
+    def _admit(self) -> list[TokenSequence]:
+        """Moves waiting sequences into free slots, where they keep what the slot holds of them."""
+        busy = sum(map(len, self.running))
+        count = min(self.capacity - busy, len(self.waiting))
+        # Constrained sequences go a step at a time, and a prefill after each would be wasteful.
+        if not count or (busy and self._steps_since_admission < self.shapes.burst):
+            return []
+        admitted = self._next_waiting(count)
+        if not admitted:
+            return []
+        self._steps_since_admission = 0
+        free = np.ones((len(self.running), self.shapes.slots), bool)
+        for replica, sequences in enumerate(self.running):
+            free[replica, list(sequences)] = False
+        prompts = [sequence.ids for sequence in admitted]
+        slots = self.prefixes.assign(prompts, free)
+        for sequence, prompt, slot in zip(admitted, prompts, slots, strict=True):
+            self.running[slot.replica][slot.number] = sequence
+            sequence.cached = int(self.prefixes.matches(prompt[:-1])[slot])
+            self.prefixes.hold(slot, prompt[: sequence.cached])
+        return admitted
+
+    def _next_waiting(self, count: int) -> list[TokenSequence]:
+        """Up to so many that need the model. Others have made some choices known meanwhile."""
+        taken: list[TokenSequence] = []
+        while self.waiting and len(taken) < count:
+            sequence = self.waiting.popleft()
+            self.choices.advance(sequence, self.sampling)
+            (self._forced if sequence.ended else taken).append(sequence)
+        return taken
+
+    def _reserve_blocks(self) -> None:
+        """Makes room for all that may be written before this launch's results are read."""
+        burst = self.shapes.burst
+        most_per_step = 1 + self.shapes.most_drafts
+        tokens = np.zeros((len(self.running), self.shapes.slots), np.int64)
+        for replica, sequences in enumerate(self.running):
+            for number, sequence in sequences.items():
+                ahead = most_per_step * (sequence.steps_in_flight + burst)
+                response = min(len(sequence.tokens) + ahead, sequence.limit)
+                tokens[replica, number] = len(sequence.prompt_ids) + response
+        sources = self.blocks.reserve(tokens, self.prefixes.last_used)
+        if sources is not None:
+            self.runner.resize_cache(sources)
+        self.prefixes.truncate(self.blocks.capacities)
+
+    def _prefill_if_due(self, admitted: list[TokenSequence]) -> None:
+        """Prefills all prompts in packs, unless they can ride in the decode steps as chunks."""
+        if not admitted:
+            return
+        new = set(admitted)
+        backlog = {
+            slot: sequence
+            for slot, sequence in self._occupied()
+            if sequence.to_prefill > 0 and (sequence.trie is None or sequence in new)
+        }
+        if not backlog or self._can_be_chunked(backlog.values()):
+            return
+        for work in prefill_passes(self.shapes, backlog, self.prefixes, self.blocks):
+            self.runner.prefill(work)
+
+    def _can_be_chunked(self, backlog: Iterable[TokenSequence]) -> bool:
+        longest = self.shapes.step(self.shapes.slots).context
+        tokens = 0
+        for sequence in backlog:
+            if sequence.trie is not None or sequence.length > longest:
+                return False
+            tokens += sequence.to_prefill
+        return tokens <= _MOST_CHUNKED_BACKLOG * len(self.running)
+
+    def _launch_burst(self) -> None:
+        shapes = self.shapes
+        decoding = self._those(_can_decode)
+        prefilling = self._those(lambda sequence: sequence.trie is None and sequence.to_prefill > 0)
+        if not (any(decoding) or any(prefilling)):
+            return
+        step = shapes.step(max(map(len, decoding)), prompts_wait=any(prefilling))
+        burst = lay_out_burst(shapes, step, decoding, prefilling, self.blocks.tables)
+        _, top_k, top_p = self.sampling
+        settings = DecodeSettings(step, shapes.burst, self.chat.end_tokens, top_k, top_p)
+        sampled = self.runner.decode(settings, burst, self.sampling.temperature)
+        self._bursts.append(_BurstInFlight(decoding, sampled))
+
+        for replica, prompts in enumerate(prefilling):
+            for number, sequence in prompts.items():
+                self.prefixes.hold(Slot(replica, number), sequence.prompt_ids[: sequence.cached])
+        for rows in decoding:
+            for sequence in rows.values():
+                sequence.steps_in_flight += shapes.burst
+        self._steps_since_admission += shapes.burst
+        self._launched_burst = True
+
+    def _launch_choice(self) -> None:
+        constrained = self._those(lambda sequence: sequence.trie is not None)
+        if not any(constrained):
+            return
+        distinct = with_new_choices(constrained)
+        step = lay_out_constrained_step(distinct, coarse=self.shapes.layout.sizes <= 2)
+        logits = self.runner.decode_choices(step, self.blocks.tables.copy())
+        self._choice = _ChoiceInFlight(step.choosers, logits)
+        self._steps_since_admission += 1
+
+    def _collect_burst(self, burst: _BurstInFlight) -> None:
+        sampled = self.runner.fetch(burst.sampled)
+        accepted = sampled.tokens != NO_TOKEN
+        for replica, rows in enumerate(burst.rows):
+            tokens = sampled.tokens[replica][accepted[replica]].tolist()
+            logprobs = sampled.logprobs[replica][accepted[replica]].tolist()
+            ends = accepted[replica].sum((1, 2)).cumsum().tolist()
+            for sequence, start, end in zip(rows.values(), [0, *ends], ends, strict=False):
+                sequence.steps_in_flight -= self.shapes.burst
+                if not sequence.ended:
+                    self._extend(sequence, tokens[start:end], logprobs[start:end])
+
+    def _extend(self, sequence: TokenSequence, tokens: list[int], logprobs: list[float]) -> None:
+        checked = len(sequence.tokens)
+        sequence.tokens += tokens
+        sequence.logprobs += logprobs
+        if count := self.chat.stop_after(sequence.tokens, checked):
+            sequence.limit = count  # The rest of the burst is dropped.
+            del sequence.tokens[count:], sequence.logprobs[count:]
+        sequence.cached = sequence.length - 1
+        at_limit = len(sequence.tokens) >= sequence.limit
+        sequence.ended = at_limit or sequence.tokens[-1] in self.chat.end_tokens
+
+    def _release_ended(self) -> list[TokenSequence]:
+        ended = []
+        for replica, sequences in enumerate(self._those(lambda sequence: sequence.ended)):
+            for number, sequence in sequences.items():
+                del self.running[replica][number]
+                self.prefixes.hold(Slot(replica, number), sequence.ids[: sequence.cached])
+                ended.append(sequence)
+        if self.shapes.drafting:
+            self._add_to_corpus(ended)
+        return ended
+
+    def _add_to_corpus(self, ended: list[TokenSequence]) -> None:
+        for sequence in ended:
+            if sequence.trie is None:
+                self.corpus.add(sequence.prompt_ids, sequence.tokens)
+        # Sending it costs the host as much as a burst does, so small changes wait for more.
+        if self.corpus.added - self._corpus_sent > min(self._corpus_sent, CORPUS_TOKENS) // 32:
+            self.runner.set_corpus(self.corpus.tokens)
+            self._corpus_sent = self.corpus.added
+
+
+def _can_decode(sequence: TokenSequence) -> bool:
+    """Whether a free sequence has its prompt cached, and may outlast the steps in flight."""
+    may_go_on = len(sequence.tokens) + sequence.steps_in_flight < sequence.limit
+    return sequence.trie is None and not sequence.to_prefill and may_go_on
+
+
+def new_scheduler(
+    policy: Policy, weights: Weights, requests_at_once: int, sampling: SamplingParams
+) -> Scheduling:
+    """A scheduler on a frozen copy of the weights. Every host must make one at the same time."""
+    config = policy.config
+    if config.rollout.drafts > 0 and policy.spec.architecture.recurrent_layers:
+        policy.chat.warn_once(
+            f"rollout.drafts={config.rollout.drafts} has no effect, since this model's recurrent "
+            "layers cannot take a wrong draft back. Responses are the same without drafts. Set "
+            "it to -1 or 0."
+        )
+    spec, snapshot = host_snapshot(policy.spec, weights, config.mesh.sampler_tensor)
+    choices = KnownChoices()
+
+    def with_slots(slots: int) -> Scheduler:
+        shapes = SamplerShapes(config, spec, policy.chat.limits, slots)
+        return Scheduler(ModelRunner(shapes, snapshot), policy.chat, sampling, choices)
+
+    slots = slots_for(config.rollout.slots, requests_at_once, spec.replicas)
+    return spec.backend.scheduler(with_slots, slots)
+
+
+def complete(scheduler: Scheduling, sequences: Iterable[TokenSequence]) -> None:
+    """Samples all of `sequences` to their ends."""
+    for sequence in sequences:
+        scheduler.add(sequence)
+    while scheduler.load:
+        scheduler.step()

@@ -1,0 +1,243 @@
+"""An `Engine` for a model behind an OpenAI-compatible endpoint."""
+
+import concurrent.futures
+import json
+import logging
+import re
+import threading
+import zlib
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from uniopsd.config import Config
+from uniopsd.errors import UserError
+from uniopsd.records import Message
+from uniopsd.sampling.endpoint import Endpoint, Rejected, TryAgain
+from uniopsd.sampling.engine import Request, Response
+from uniopsd.text.chat import Fitted
+from uniopsd.text.messages import (
+    as_messages,
+    is_prefill,
+    stop_strings,
+    text_of,
+    with_system_prompt,
+)
+
+logger = logging.getLogger(__name__)
+
+Body = dict[str, Any]
+
+# Servers fill these in from the model's own settings, unless a request turns them off.
+# `repeat_penalty` is llama.cpp's name. Hosted APIs know none of them.
+_TURNED_OFF = {"top_k": -1, "min_p": 0.0, "repetition_penalty": 1.0, "repeat_penalty": 1.0}
+_FIXED_BY_SOME_MODELS = "temperature", "top_p", "seed"
+_BROKEN_OFF = "abort", "aborted", "error", "cancelled", "insufficient_system_resource"
+_SECONDS_A_STEP = 0.05
+
+
+class _Reply(NamedTuple):
+    message: Message
+    text: str  # as the model wrote it
+    cut_off: bool
+    tokens: int | None  # if the server counts them
+
+
+def _as_written(message: Message) -> str:
+    """Puts back the thought and the tool calls that a server takes out of a response."""
+    text = message.get("content") or ""
+    if not isinstance(text, str):
+        raise TypeError(text)
+    if thought := message.get("reasoning_content") or message.get("reasoning"):
+        text = f"<think>{thought}</think>{text}"
+    for call in message.get("tool_calls") or ():
+        name = json.dumps(call["function"]["name"])
+        arguments = _as_json(call["function"]["arguments"])
+        text += f'<tool_call>{{"name": {name}, "arguments": {arguments}}}</tool_call>'
+    return text
+
+
+def _as_json(arguments: Any) -> str:
+    return (arguments or "{}") if isinstance(arguments, str) else json.dumps(arguments)
+
+
+def _with_call_ids(messages: list[Message]) -> list[Message]:
+    """The API wants arguments as text, and each tool's message to name the call that it answers."""
+    sent: list[Message] = []
+    unanswered: list[str] = []
+    for message in messages:
+        if message.get("tool_calls"):
+            calls: list[Message] = []
+            for call in message["tool_calls"]:
+                function = call.get("function", call)
+                arguments = _as_json(function.get("arguments", {}))
+                function = {"name": function["name"], "arguments": arguments}
+                call_id = call.get("id") or f"c{len(sent):05}{len(calls):03}"
+                calls.append({"id": call_id, "type": "function", "function": function})
+            unanswered = [call["id"] for call in calls]
+            message = message | {"tool_calls": calls}
+        elif message["role"] == "tool" and unanswered:
+            message = {"tool_call_id": unanswered.pop(0)} | message
+        sent.append(message)
+    return sent
+
+
+class Server:
+    """Asks for up to `concurrency` responses at once. Use it in a `with` block."""
+
+    def __init__(self, url: str, model: str, config: Config, concurrency: int) -> None:
+        if config.rollout.constrain:
+            raise UserError("A server cannot be constrained. Set rollout.constrain=false.")
+        self._endpoint = Endpoint(url, config.rollout.timeout)
+        self.url = self._endpoint.url
+        self.model = model or self._endpoint.ask("models", None, self._only_model)
+        self._concurrency = concurrency
+        self._system_prompt = config.rollout.system_prompt
+        self._stops = stop_strings(config.rollout.stop)
+        self._most_tokens = config.rollout.max_response_tokens
+
+        self._settings: Body = _TURNED_OFF | {
+            "max_tokens": self._most_tokens,
+            "temperature": config.eval.temperature,
+            "top_p": config.eval.top_p,
+        }
+        self._optional = set(_TURNED_OFF)
+        if config.eval.top_k:
+            self._settings["top_k"] = config.eval.top_k
+            self._optional.remove("top_k")
+        if template_options := json.loads(config.model.template_options):
+            self._settings["chat_template_kwargs"] = template_options
+
+        self._lock = threading.Lock()
+        self._left_out: set[str] = set()  # the fields that this server has rejected
+        self._parsed: dict[str, Message] = {}  # its replies with tool calls, by their text
+        self._asked: list[concurrent.futures.Future[Response]] = []
+
+    def __enter__(self) -> "Server":
+        self._threads = concurrent.futures.ThreadPoolExecutor(self._concurrency)
+        self._answered = 0
+        self._cut_off_at: list[int] = []  # the length of each response that was cut off
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._asked:
+            self._endpoint.abandon()
+        self._threads.shutdown(wait=False, cancel_futures=True)
+        self._point_out_cut_off()
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._asked)
+
+    def submit(self, requests: Sequence[Request]) -> None:
+        self._asked += [self._threads.submit(self._response, request) for request in requests]
+
+    def step(self) -> list[Response]:
+        done, _ = concurrent.futures.wait(self._asked, _SECONDS_A_STEP, "FIRST_COMPLETED")
+        responses = [future.result() for future in self._asked if future in done]
+        self._asked = [future for future in self._asked if future not in done]
+        self._answered += len(responses)
+        return responses
+
+    def _only_model(self, reply: Any) -> str:
+        names = [model["id"] for model in reply["data"]]
+        if len(names) != 1:
+            listed = ", ".join(names[:8]) or "none"
+            raise UserError(f"Name a model with --server-model. {self.url} lists: {listed}.")
+        return names[0]
+
+    def _response(self, request: Request) -> Response:
+        messages = as_messages(request.prompt)
+        reply = self._complete(self._body(messages, request))
+        if reply.message.get("tool_calls"):
+            kept = {key: reply.message.get(key) for key in ("content", "tool_calls")}
+            self._parsed[reply.text] = {"role": "assistant", **kept}
+
+        # A server would drop the stop string itself, which an environment may need to see.
+        ends = [reply.text.index(stop) + len(stop) for stop in self._stops if stop in reply.text]
+        text = reply.text[: min(ends)] if ends else reply.text
+        cut_off = reply.cut_off and not ends
+        if cut_off:
+            self._cut_off_at.append(reply.tokens or self._most_tokens)
+        no_ids = np.zeros(0, np.int32)
+        prompt = Fitted(text_of(messages), no_ids, False)
+        return Response(request, prompt, text, no_ids, np.zeros(0, np.float32), cut_off=cut_off)
+
+    def _body(self, messages: list[Message], request: Request) -> Body:
+        history = [
+            self._parsed.get(message["content"], message) if is_prefill(message) else message
+            for message in messages
+        ]
+        body = self._settings | {
+            "model": self.model,
+            "messages": with_system_prompt(_with_call_ids(history), self._system_prompt),
+            "seed": zlib.crc32(json.dumps(request.seed).encode()) >> 1,
+        }
+        if request.tools:
+            body["tools"] = request.tools
+        if is_prefill(history[-1]):
+            body |= {"continue_final_message": True, "add_generation_prompt": False}
+        return body
+
+    def _complete(self, body: Body) -> _Reply:
+        """Asks until the server accepts the request's fields, or rejects one that must stay."""
+        while True:
+            with self._lock:
+                sent = {name: value for name, value in body.items() if name not in self._left_out}
+            if "max_tokens" not in sent:  # Reasoning models know the limit by another name.
+                sent["max_completion_tokens"] = self._most_tokens
+            try:
+                return self._endpoint.ask("chat/completions", sent, self._read)
+            except Rejected as rejected:
+                if not self._leave_out(sent, rejected.complaint):
+                    raise
+
+    def _leave_out(self, sent: Body, complaint: str) -> bool:
+        """Stops sending the fields that a complaint names, and tells whether there were any."""
+        named = set(re.findall(r"\w+", complaint)) & sent.keys()
+        # A complaint may quote the whole request, so the fields that matter least go first.
+        fields = named & self._optional
+        if not fields and "max_completion_tokens" in complaint:
+            fields = named & {"max_tokens"}
+        if not fields and re.search("support|unknown|unrecognized", complaint, re.IGNORECASE):
+            fields = named.intersection(_FIXED_BY_SOME_MODELS)
+        with self._lock:
+            new = fields - self._left_out - {"max_tokens"}
+            self._left_out |= fields
+        if new:
+            names = ", ".join(sorted(new))
+            logger.warning("%s does not take %s, so its own settings apply.", self.url, names)
+        return bool(fields)
+
+    def _read(self, reply: Any) -> _Reply:
+        choice = reply["choices"][0]
+        reason = choice.get("finish_reason")
+        if reason in _BROKEN_OFF or choice.get("error"):
+            raise TryAgain(f"it broke a response off, with the finish_reason {reason}")
+        message = choice["message"]
+        if reason == "content_filter" or message.get("refusal"):
+            said = self._endpoint.without_key(str(message.get("refusal") or reason))[:200]
+            raise UserError(
+                f"{self.url} refused a prompt ({said}). That is no attempt at the task, so nothing "
+                "is scored. Turn the server's filter off, or leave out the tasks that it refuses."
+            )
+        tokens = (reply.get("usage") or {}).get("completion_tokens")
+        return _Reply(message, _as_written(message), reason in ("length", "model_length"), tokens)
+
+    def _point_out_cut_off(self) -> None:
+        if not self._cut_off_at:
+            return
+        remedy = "Raise rollout.max_response_tokens, which a model's hidden thoughts count against."
+        shortest = min(self._cut_off_at)
+        if shortest < self._most_tokens:
+            remedy = (
+                f"One had only {shortest} tokens of the {self._most_tokens} that were asked for: "
+                "raise the server's own max_new_tokens or its context length."
+            )
+        logger.warning(
+            "%d of the server's %d responses were cut off at a limit on length. %s",
+            len(self._cut_off_at),
+            self._answered,
+            remedy,
+        )

@@ -1,0 +1,105 @@
+"""Fresh groups from a checkpoint, played as its next updates would, and scored by any teacher."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Iterator, Sequence
+
+from uniopsd.config import Config
+from uniopsd.env.curriculum import Curriculum
+from uniopsd.env.environment import open_environment
+from uniopsd.env.pool import Pool
+from uniopsd.evaluation.agents import Agent, saved_agent
+from uniopsd.files import Record, as_record
+from uniopsd.learn.scores import Scorer
+from uniopsd.methods import method_of
+from uniopsd.records import Episode, Row, Scores
+from uniopsd.rollout.collector import Collector
+from uniopsd.rollout.rows import rows_of
+from uniopsd.rollout.tasks import training_episodes
+from uniopsd.sampling.engine import SamplingParams
+from uniopsd.sampling.policy import Policy
+from uniopsd.store.audits import Batches, without_tokens
+from uniopsd.store.checkpoints import SavedRun
+from uniopsd.store.rows import logged_row
+from uniopsd.text.chat import configured_chat
+from uniopsd.training.scoring import score_rows
+from uniopsd.training.second_model import with_saved_teacher
+
+
+@dataclasses.dataclass
+class FreshGroups:
+    run: SavedRun
+    agent: Agent
+    collector: Collector
+    curriculum: Curriculum
+    tasks: int
+
+    def play(self, orders: Sequence[Episode]) -> list[Episode]:
+        config = self.run.config
+        sampling = SamplingParams(config.rollout.temperature)
+        decorate = method_of(config).student_decorator(config) or str
+        return self.collector.collect(self.agent.weights, orders, sampling, decorate)
+
+    @functools.cached_property
+    def batches(self) -> list[list[Episode]]:
+        """The episodes of each of the next updates, since credit depends on its batch."""
+        config = self.run.config
+        batches = []
+        starts = range(0, self.tasks, config.rollout.tasks)
+        for number, done in enumerate(starts, self.agent.step + 1):
+            tasks = self.curriculum.tasks_for(number, self.agent.state.task_results)
+            orders = training_episodes(tasks, config, number)
+            batches.append(self.play(orders[: (self.tasks - done) * config.rollout.group_size]))
+        return batches
+
+    @property
+    def rows(self) -> list[Row]:
+        return [row for episodes in self.batches for row in rows_of(episodes, self.run.config)]
+
+    def scored(self, config: Config) -> Batches:
+        """The rows with the gaps that the teacher of this config's method gives them."""
+        method = method_of(config)
+        policy = self._policy_under(config)
+        scorer = Scorer(policy.spec, policy.layout, config.rollout.temperature)
+        state, second_model = self.agent.state, None
+        if not method.teaches_itself(config):
+            run = dataclasses.replace(self.run, config=config)
+            state, second_model = with_saved_teacher(run, policy, state)
+        if config.method != self.run.config.method:
+            # The placebo can use earlier peers, and no method can use another's state.
+            peers = {name: kept for name, kept in state.method_state.items() if name == "peers"}
+            state = dataclasses.replace(state, method_state=peers)
+        state = dataclasses.replace(state, method_state=method.filled(state.method_state))
+
+        batches = []
+        for episodes in self.batches:
+            rows = rows_of(episodes, config)
+            _, scores = score_rows(policy, scorer, method, state, rows, second_model)
+            pairs = zip(rows, scores, strict=True)
+            batches.append([self._logged(policy, *pair) for pair in pairs])
+        return batches
+
+    def _policy_under(self, config: Config) -> Policy:
+        """The same model, with that config's teacher."""
+        own = self.agent.policy
+        positions = own.spec.architecture.positions
+        chat = configured_chat(config, own.chat.tokenizer, own.chat.end_tokens, positions)
+        return Policy(config, own.spec, chat)
+
+    def _logged(self, policy: Policy, row: Row, scores: Scores) -> Record:
+        span = policy.chat.span(row.turn.response_ids, policy.config.teacher.span_tag)
+        fields = logged_row(self.agent.step + 1, row, scores, {}, span, spell=str)
+        del fields["response_tokens"]
+        return as_record(without_tokens(fields | {"span": list(span)}), "An audited row")
+
+
+@contextlib.contextmanager
+def fresh_groups(run: SavedRun, tasks: int) -> Iterator[FreshGroups]:
+    config = run.config
+    environment = open_environment(config)
+    curriculum = Curriculum(environment, environment.tasks(config.env.train_split), config)
+    environment.facts("describe")  # It fails early, before the model is loaded.
+    with Pool(config) as pool:
+        agent = saved_agent(run)
+        yield FreshGroups(run, agent, Collector(agent.policy, pool), curriculum, tasks)

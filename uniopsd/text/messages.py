@@ -1,0 +1,77 @@
+"""Prompts as lists of messages, and the settings that shape them. It needs no tokenizer."""
+
+import itertools
+import json
+from collections.abc import Callable
+
+from uniopsd.config.declaring import parsed
+from uniopsd.errors import UserError
+from uniopsd.records import Message, Prompt
+
+Decorate = Callable[[str], str]  # from the environment's prompt to the student's
+
+
+def system_message(text: str) -> Message:
+    return {"role": "system", "content": text}
+
+
+def user_message(text: str) -> Message:
+    return {"role": "user", "content": text}
+
+
+def assistant_message(text: str) -> Message:
+    return {"role": "assistant", "content": text}
+
+
+def as_messages(prompt: Prompt) -> list[Message]:
+    return [user_message(prompt)] if isinstance(prompt, str) else prompt
+
+
+def text_of(messages: list[Message]) -> str:
+    return "\n".join([message.get("content") or "" for message in messages])
+
+
+def latest_observation(prompt: Prompt, done: bool) -> str:
+    """A text prompt, or the text of the messages that follow a conversation's last response."""
+    if isinstance(prompt, str):
+        return prompt
+    begins_response = not done and is_prefill(prompt[-1])
+    messages = prompt[:-1] if begins_response else prompt
+    replies = itertools.takewhile(lambda each: each["role"] != "assistant", reversed(messages))
+    return text_of([*replies][::-1])
+
+
+def is_prefill(message: Message) -> bool:
+    """Whether a prompt that ends with this message has begun the response itself."""
+    return message["role"] == "assistant" and not message.get("tool_calls")
+
+
+def with_system_prompt(messages: list[Message], text: str) -> list[Message]:
+    """Opens a conversation with `text`, which goes before that of its own system message."""
+    if not text:
+        return messages
+    first, *rest = messages
+    if first["role"] == "system":
+        return [first | {"content": f"{text}\n\n{first['content']}"}, *rest]
+    return [system_message(text), *messages]
+
+
+def decorated(prompt: Prompt, decorate: Decorate) -> Prompt:
+    """Applies `decorate` to a text, or to a conversation's first user message."""
+    if isinstance(prompt, str):
+        return decorate(prompt)
+    for index, message in enumerate(prompt):
+        if message["role"] == "user":
+            changed = message | {"content": decorate(message["content"])}
+            return [*prompt[:index], changed, *prompt[index + 1 :]]
+    return prompt
+
+
+def stop_strings(setting: str) -> list[str]:
+    """Reads `rollout.stop`: one string, or a JSON list of them."""
+    listed = parsed(setting, json.loads)
+    if not isinstance(listed, list):
+        return [setting] if setting else []
+    if not all(isinstance(stop, str) and stop for stop in listed):
+        raise UserError("""rollout.stop must list strings, such as '["</action>", "\\n\\n"]'.""")
+    return listed

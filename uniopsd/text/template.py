@@ -1,0 +1,271 @@
+"""A model's chat template, made to depend on nothing but the messages.
+
+Templates are programs, and no two families' are alike. So we learn what one does by giving it
+short conversations (probes), and reading what it writes.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import logging
+import random
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+from uniopsd.errors import UserError
+from uniopsd.records import Message
+from uniopsd.text import jinja
+from uniopsd.text.messages import assistant_message, user_message
+
+if TYPE_CHECKING:
+    from transformers import TokenizersBackend as Tokenizer
+
+logger = logging.getLogger(__name__)
+
+PROBE = "\U0010fffb"  # a private character, which stands for a message's text
+THINK = "<think>"
+# For a tokenizer without a template. A response brings its own leading space.
+PLAIN_TEMPLATE = (
+    "{% for message in messages %}{{ message['role'] | capitalize }}:"
+    "{{ '' if message['role'] == 'assistant' else ' ' }}{{ message['content'] }}\n{% endfor %}"
+    "{% if add_generation_prompt %}Assistant:{% endif %}"
+)
+
+# What follows the messages: the start of a response, more of the last message, or nothing.
+Ending = Literal["respond", "continue", "closed"]
+
+_QUESTION = user_message("Question")
+_TOOL: Message = {
+    "type": "function",
+    "function": {
+        "name": "probing_tool",
+        "description": "A tool.",
+        "parameters": {"type": "object", "properties": {}},
+    },
+}
+_FUNCTION = {"name": "probing_tool", "arguments": {}}
+_CALL = assistant_message("") | {
+    "tool_calls": [{"id": "123456789", "type": "function", "function": _FUNCTION}]
+}
+_RESULT = {"role": "tool", "tool_call_id": "123456789", "content": "7"}
+_LOCALITY_TURNS = 6
+
+
+@contextlib.contextmanager
+def _seeded(seed: str) -> Iterator[None]:
+    state = random.getstate()
+    random.seed(seed)
+    try:
+        yield
+    finally:
+        random.setstate(state)
+
+
+def _failed(cause: object) -> UserError:
+    return UserError(
+        f"The chat template failed: {' '.join(str(cause).split()).rstrip('.')}. See "
+        "rollout.system_prompt, model.template_options and model.chat_template."
+    )
+
+
+def start_tokens(tokenizer: Tokenizer) -> list[int]:
+    """The ids that the tokenizer puts before a text."""
+    encoded = tokenizer.backend_tokenizer.encode("a", add_special_tokens=True)
+    return encoded.ids[: [*encoded.special_tokens_mask, 0].index(0)]
+
+
+class Template:
+    """Writes messages as text.
+
+    Attributes:
+        frame: What it makes of one user message, whose text is `PROBE`.
+        start: Its start token as text, or nothing.
+        opening: The start of a thought, if it writes one for the model.
+        source: The Jinja that a run follows, and that its export holds.
+    """
+
+    def __init__(
+        self, tokenizer: Tokenizer, options: Mapping[str, Any], keep_thoughts: bool = True
+    ) -> None:
+        self._tokenizer = tokenizer
+        self._options = options
+        try:
+            own = tokenizer.get_chat_template() if tokenizer.chat_template else PLAIN_TEMPLATE
+        except ValueError as error:
+            raise _failed(error) from None
+        self.source = self._own_source = jinja.with_fixed_date(own)
+        self._draws = "random" in own or "lipsum" in own
+        for name in options:
+            if name not in own:
+                logger.warning(
+                    "The chat template does not read '%s' of model.template_options.", name
+                )
+
+        self._system: list[Message] = []
+        try:
+            self.frame = self.render([user_message(PROBE)])
+        except UserError:  # The run may bring the system message that this template insists on.
+            self._system = [{"role": "system", "content": ""}]
+            self.frame = self.render([*self._system, user_message(PROBE)])
+        if PROBE not in self.frame:
+            raise _failed("it leaves the user's message out")
+        self.start = self._start_text()
+        opened = re.search(r"<think>\s*\Z", self.frame.rpartition(PROBE)[2])
+        self.opening = opened[0] if opened else ""
+
+        self._is_local: dict[tuple[frozenset[str], bool], bool] = {}
+        self._keeps_thoughts, self._keeps_spaces = self._what_is_kept()
+        if keep_thoughts and not (self._keeps_thoughts and self._keeps_spaces):
+            self._keep_whole_responses()
+
+    def render(
+        self,
+        messages: list[Message],
+        tools: list[Message] | None = None,
+        ending: Ending = "respond",
+    ) -> str:
+        """The text of a conversation."""
+        variables = {**self._options, "tools": tools} if tools else self._options
+        # The two sources differ only in how they write responses, and the model's own is quicker.
+        has_responses = any(message["role"] == "assistant" for message in messages)
+        try:
+            with _seeded(ascii(messages[0])) if self._draws else contextlib.nullcontext():
+                text = self._tokenizer.apply_chat_template(
+                    messages,
+                    chat_template=self.source if has_responses else self._own_source,
+                    add_generation_prompt=ending == "respond",
+                    continue_final_message=ending == "continue",
+                    tokenize=False,
+                    **variables,
+                )
+        except Exception as error:  # A template is a program, and may raise anything.
+            raise _failed(error) from None
+        return str(text)
+
+    def writes_whole(self, response: str) -> bool:
+        """Whether this response stands unchanged in later prompts."""
+        if "think>" in response and not self._keeps_thoughts:
+            return False
+        return self._keeps_spaces or response == response.strip()
+
+    @functools.cached_property
+    def only_frames(self) -> bool:
+        """Whether a lone user message is always written into the same frame, unchanged."""
+        awkward = ' \n"<é>\\ &\n '
+        if self._draws or self._system or not jinja.only_copies_content(self._own_source):
+            return False
+        return self.render([user_message(awkward)]) == self.frame.replace(PROBE, awkward)
+
+    @functools.cached_property
+    def closing(self) -> str:
+        """What follows the text of a last response."""
+        return self._probe([assistant_message(PROBE)], ending="closed").partition(PROBE)[2]
+
+    def closing_first(self, end_tokens: Sequence[int]) -> tuple[int, ...]:
+        """The end tokens, led by the one with which this template ends a response."""
+        backend = self._tokenizer.backend_tokenizer
+        written = backend.encode(self.closing, add_special_tokens=False).ids
+        closing = [token for token in written if token in end_tokens]
+        return tuple(dict.fromkeys([*closing[:1], *end_tokens]))
+
+    @functools.cached_property
+    def ignored(self) -> set[str]:
+        """Which of `tools`, `tool_calls` and `tool` messages it leaves out without a word."""
+        name = _TOOL["function"]["name"]
+        probes = {
+            "tools": self._probe([], [_TOOL]),
+            "tool_calls": self._probe([_CALL, _RESULT]),
+            "tool": self._probe([assistant_message("Call"), {"role": "tool", "content": name}]),
+        }
+        return {part for part, text in probes.items() if text and name not in text}
+
+    def tool_use(self) -> tuple[str, str]:
+        """A conversation with a call and its result, and one with plain messages instead."""
+        return self._probe([_CALL, _RESULT]), self._probe([assistant_message("Answer"), _QUESTION])
+
+    def writes_alike(self, first: Message, second: Message) -> bool:
+        """Whether two responses come out the same, but for white space."""
+        texts = [self._probe([message], ending="closed") for message in (first, second)]
+        return bool(texts[0]) and "".join(texts[0].split()) == "".join(texts[1].split())
+
+    def is_local(self, roles: frozenset[str], with_tools: bool) -> bool:
+        """Whether the text between two responses depends on their two turns alone.
+
+        `roles` are those of the messages that answer the responses.
+        """
+        if (roles, with_tools) not in self._is_local:
+            tools = [_TOOL] if with_tools else None
+            self._is_local[roles, with_tools] = self._probe_locality(sorted(roles), tools)
+        return self._is_local[roles, with_tools]
+
+    def _probe_locality(self, roles: list[str], tools: list[Message] | None) -> bool:
+        response = assistant_message(self.opening + PROBE)
+        turns = [
+            [response, {"role": roles[number // 2 % len(roles)], "content": f"Reply {number}"}]
+            for number in range(_LOCALITY_TURNS)
+        ]
+
+        def pieces(some_turns: list[list[Message]]) -> list[str]:
+            return self._probe([each for turn in some_turns for each in turn], tools).split(PROBE)
+
+        pairs = [pieces(turns[first : first + 2]) for first in range(len(turns) - 1)]
+        if any(len(pair) != 3 or pair[0] != pairs[0][0] for pair in pairs):
+            return False
+        return pieces(turns) == [pairs[0][0], *(pair[1] for pair in pairs), pairs[-1][2]]
+
+    def _probe(
+        self,
+        messages: list[Message],
+        tools: list[Message] | None = None,
+        ending: Ending = "respond",
+    ) -> str:
+        """A question and then these messages; nothing if the template refuses them."""
+        try:
+            return self.render([*self._system, _QUESTION, *messages], tools, ending)
+        except UserError:
+            return ""
+
+    def _start_text(self) -> str:
+        token = self._tokenizer.bos_token
+        # SmolLM2 calls the token that opens every message its start token. That one stays put.
+        if token and self.frame.lstrip().startswith(token) and self.frame.count(token) == 1:
+            return self.frame.partition(token)[0] + token
+        return ""
+
+    def _as_history(self, response: str) -> list[str]:
+        """A response before a user's message, before a tool's, and at the end, where it shows."""
+        message = assistant_message(response)
+        texts = [
+            self._probe([message, _QUESTION]),
+            self._probe([message, _RESULT]),
+            self._probe([message], ending="closed"),
+        ]
+        return [text for text in texts if PROBE in text]
+
+    def _what_is_kept(self) -> tuple[bool, bool]:
+        """Whether an earlier response keeps its thought, and its outer white space."""
+        thoughtful = f"{self.opening or THINK}Thought</think>{PROBE}"
+        opened_twice = re.compile(r"<think>\s*<think>")
+        thoughts = all(
+            thoughtful in text and not opened_twice.search(text)
+            for text in self._as_history(thoughtful)
+        )
+        spaces = all(f"\n {PROBE} \n" in text for text in self._as_history(f"\n {PROBE} \n"))
+        return thoughts, spaces
+
+    def _keep_whole_responses(self) -> None:
+        filler = re.compile(rf"<think>\s*(?:</think>\s*)?(?={PROBE})")
+        found = {each for text in self._as_history(PROBE) for each in filler.findall(text)}
+        # With thinking turned off, the model saw an empty thought before it responded.
+        fillers = {each for each in found if each == self.opening or not self.frame.endswith(each)}
+        self.source = jinja.with_whole_responses(self._own_source, self.opening, fillers)
+        if self._as_history(PROBE) and all(self._what_is_kept()):
+            self._keeps_thoughts = self._keeps_spaces = True
+            return
+        self.source = self._own_source
+        logger.warning(
+            "The chat template changes earlier responses, and cannot be made to keep them. "
+            "Conversations go as with rollout.thoughts=template."
+        )

@@ -1,0 +1,176 @@
+"""Scores an update's rows for a method: under its teacher, the policy and the reference."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from uniopsd.config import Config
+from uniopsd.console.timing import phase
+from uniopsd.errors import UserError
+from uniopsd.learn.scores import Scorer, Teacher, no_top
+from uniopsd.methods import Method
+from uniopsd.model.spec import frozen_copy
+from uniopsd.records import Row, Scores, State, Taught, TopTokens, Values
+from uniopsd.sampling.policy import Policy
+from uniopsd.text import contexts
+
+Prompts = Mapping[int, Sequence[Taught]]  # the teacher's, by the index of each taught row
+
+
+class _Verdict(NamedTuple):
+    """What the teacher makes of one response."""
+
+    logprobs: list[Values]  # under each of the row's contexts
+    top: TopTokens | None = None
+
+
+def score_rows(
+    policy: Policy,
+    scorer: Scorer,
+    method: Method,
+    state: State,
+    rows: Sequence[Row],
+    second_model: Teacher | None = None,
+) -> tuple[State, list[Scores]]:
+    """The state with the teacher's weights for the next update, and each row's scores.
+
+    The reference is scored only if the loss needs it and the state holds it.
+    """
+    config = policy.config
+    state = _with_teacher_weights(policy, method, state)
+    teacher = second_model or _student_as_teacher(policy, scorer, state)
+    prompts = _teacher_prompts(teacher, method, state, rows, config)
+    top_k = min(method.top_k(config), policy.spec.real_tokens)
+    plain = {index: row.turn.prompt_ids for index, row in enumerate(rows)}
+
+    with phase("teacher"):
+        verdicts = _verdicts(teacher, rows, prompts, top_k)
+    with phase("behaviour"):
+        rescored = {index: plain[index] for index in prompts} if _trusts_sampler(policy) else plain
+        behaviour = scorer.of_rows(state.policy_weights, rows, rescored)
+    with phase("reference"):
+        needs_reference = config.loss.kl > 0 and state.reference
+        reference = scorer.of_rows(state.reference, rows, plain if needs_reference else {})
+
+    scores = []
+    for index, row in enumerate(rows):
+        own = behaviour.get(index, row.turn.logprobs)
+        row_scores = Scores(
+            behaviour=own,
+            reference=reference.get(index, own),
+            gaps=np.zeros(len(own), own.dtype),
+            teacher_prefix="",
+            teacher_prompt_ids=None,
+            rescored=index in behaviour,
+            tagged=_span(policy, method, row),
+            top=no_top(len(own), top_k) if top_k else None,
+        )
+        if index in prompts:
+            row_scores = _as_taught(row_scores, prompts[index], verdicts[index], method)
+        scores.append(row_scores)
+    return state, scores
+
+
+def _with_teacher_weights(policy: Policy, method: Method, state: State) -> State:
+    """Renews the copy or the average of the trained weights, where one is the teacher."""
+    renew = method.renew_teacher(policy.config)
+    if renew is None:
+        return state
+    trained = state.learner.weights
+    weights = renew(state.stale_teacher, trained, state.update + 1, policy.config)
+    if weights is trained:
+        return dataclasses.replace(state, stale_teacher=frozen_copy(policy.spec, trained))
+    # The optimiser uses the trained arrays up.
+    copies = {
+        name: jnp.copy(trained[name]) for name in trained if weights.get(name) is trained[name]
+    }
+    return dataclasses.replace(state, stale_teacher=weights | copies)
+
+
+def _student_as_teacher(policy: Policy, scorer: Scorer, state: State) -> Teacher:
+    settings = policy.config.teacher
+    if settings.is_second_model or (settings.model == "start" and not state.reference):
+        raise ValueError(f"teacher.model={settings.model} is not loaded. See with_saved_teacher.")
+    if settings.model == "start":
+        return Teacher(policy.chat, scorer, state.reference)
+    return Teacher(policy.chat, scorer, state.policy_weights | state.stale_teacher)
+
+
+def _teacher_prompts(
+    teacher: Teacher, method: Method, state: State, rows: Sequence[Row], config: Config
+) -> Prompts:
+    given = method.contexts(rows, config, state.method_state)
+    prompts = contexts.taught(teacher.chat, rows, given, config.teacher.is_second_model)
+    if method.teaches_itself(config):  # Without a context, its gaps are 0 and need no scoring.
+        return {index: own for index, own in prompts.items() if any(each.prefix for each in own)}
+    positions = teacher.scorer.spec.architecture.positions
+    for index, own in prompts.items():
+        length = max(len(each.prompt_ids) for each in own) + len(rows[index].turn.response_ids)
+        if length > positions:
+            raise UserError(
+                f"A row has {length} tokens for teacher.model={config.teacher.model}, which has "
+                f"{positions} positions. Lower teacher.max_prefix_tokens or "
+                "rollout.max_prompt_tokens."
+            )
+    return prompts
+
+
+def _verdicts(
+    teacher: Teacher, rows: Sequence[Row], prompts: Prompts, top_k: int
+) -> dict[int, _Verdict]:
+    """Every context of every row is scored in one pass, so that all share what they can."""
+    owners = [index for index, own in prompts.items() for _ in own]
+    prompt_ids = [each.prompt_ids for own in prompts.values() for each in own]
+    if not top_k:
+        repeated = [rows[index] for index in owners]
+        scored = teacher.scorer.of_rows(teacher.weights, repeated, dict(enumerate(prompt_ids)))
+        verdicts = {index: _Verdict([]) for index in prompts}
+        for index, logprobs in zip(owners, scored.values(), strict=True):
+            verdicts[index].logprobs.append(logprobs)
+        return verdicts
+    if len(owners) > len(prompts):
+        raise UserError("A loss that asks for the teacher's `top` takes one context for each row.")
+    turns = [rows[index].turn for index in owners]
+    with_top = teacher.scorer.with_top(teacher.weights, prompt_ids, turns, top_k)
+    return {
+        index: _Verdict([logprobs], top)
+        for index, (logprobs, top) in zip(owners, with_top, strict=True)
+    }
+
+
+def _trusts_sampler(policy: Policy) -> bool:
+    """In float32 the sampler's own numbers agree with ours, and serve for untaught rows."""
+    loss = policy.config.loss
+    feels_rounding = loss.ratio == "row" or loss.importance_cap > 0
+    return policy.spec.dtype == "float32" and not feels_rounding
+
+
+def _span(policy: Policy, method: Method, row: Row) -> tuple[int, int] | None:
+    if "spans" not in method.columns:
+        return None
+    return policy.chat.span(row.turn.response_ids, policy.config.teacher.span_tag)
+
+
+def _as_taught(
+    scores: Scores, prompts: Sequence[Taught], verdict: _Verdict, method: Method
+) -> Scores:
+    first, *further = prompts
+    by_context = np.stack(verdict.logprobs) - scores.behaviour
+    gaps = np.asarray(method.combine_gaps(by_context), np.float32) if further else by_context[0]
+    if gaps.shape != scores.gaps.shape:
+        raise UserError(
+            f"A method's combine_gaps gets an array of [context, token], here {by_context.shape}, "
+            f"and must return one gap for each token, not the shape {gaps.shape}."
+        )
+    return dataclasses.replace(
+        scores,
+        gaps=gaps,
+        teacher_prefix=first.prefix,
+        teacher_prompt_ids=first.prompt_ids,
+        prefix_cut=any(each.cut for each in prompts),
+        further_prompt_ids=[each.prompt_ids for each in further],
+        top=verdict.top,
+    )

@@ -1,0 +1,261 @@
+"""A teacher that is another model than the student: found, checked, loaded and recorded."""
+
+import contextlib
+import dataclasses
+import json
+import logging
+import re
+import zlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from uniopsd.cluster import hosts
+from uniopsd.cluster.kernel_choice import with_sound_kernel
+from uniopsd.cluster.placement import frozen_spec
+from uniopsd.config import Config, ModelConfig
+from uniopsd.console.progress import progress
+from uniopsd.errors import UserError
+from uniopsd.files import user_path
+from uniopsd.learn import losses
+from uniopsd.learn.scores import Scorer, Teacher
+from uniopsd.model.architecture import Architecture
+from uniopsd.model.families import read_architecture
+from uniopsd.model.hub import description, source
+from uniopsd.model.packing import batch_layout
+from uniopsd.model.spec import ModelSpec
+from uniopsd.records import Episode, State, TopTokens, Weights
+from uniopsd.sampling.policy import Policy
+from uniopsd.store.checkpoints import SavedRun, open_run, split_step
+from uniopsd.store.models import StartingModel
+from uniopsd.store.run_folder import RunFolder
+from uniopsd.text.chat import Chat
+from uniopsd.text.contexts import retold
+
+logger = logging.getLogger(__name__)
+
+Record = Mapping[str, Any]  # what a run's config.json says of its teacher
+
+_KL_TOKENS = 32  # `eval.teacher_kl` is over so many of the teacher's likeliest, and the rest
+# Tokenizers with one vocabulary may still split digits, spaces, case and accents differently.
+_AWKWARD_TEXT = "It's 12345.6  km\n\n\tto the CAFÉ (cafe\u0301), isn't it?  x_y=[1,2]\r\n 東京 🙂 "
+
+
+@contextlib.contextmanager
+def _naming_teacher(config: Config) -> Iterator[None]:
+    """The code that loads models speaks of the student's keys."""
+    try:
+        yield
+    except hosts.OutOfStep:
+        raise
+    except UserError as error:
+        message = re.sub(r"\bmodel\.name\b", "teacher.model", str(error))
+        message = re.sub(r"\bmodel\.(revision|chat_template|template_opt)", r"teacher.\1", message)
+        raise UserError(f"teacher.model={config.teacher.model}: {message}") from None
+
+
+def _located(config: Config, recorded: Record) -> StartingModel:
+    """A run that resumes gets the commit or the step that it had, whatever is newest by now."""
+    settings = config.teacher
+    workdir, step = split_step(settings.model)
+    found = RunFolder.meant_by(workdir)
+    if found and not settings.revision:
+        folder, step_in_path = found
+        run = open_run(folder.path, recorded.get("step", step or step_in_path))
+        return StartingModel(str(run.folder.model), run)
+    revision = settings.revision
+    if not user_path(settings.model).exists():  # A folder may lie in the hub's cache.
+        revision = recorded.get("revision", revision)
+    return StartingModel.of(ModelConfig(name=settings.model, revision=revision))
+
+
+def teacher_architecture(config: Config) -> Architecture:
+    """The second model's, for which nothing large is downloaded."""
+    with _naming_teacher(config):
+        return read_architecture(description.read_model_config(_located(config, {}).name))
+
+
+def fetch_teacher(config: Config) -> dict[str, Any]:
+    """Downloads the second model if need be, and says where it is."""
+    with _naming_teacher(config):
+        model = _located(config, {})
+        folder = model.fetch()
+        description.load_tokenizer(folder, config.teacher.chat_template)
+    return {"name": config.teacher.model, "folder": str(folder), **model.origin(folder)}
+
+
+@dataclasses.dataclass(frozen=True)
+class SecondModel:
+    """What `teacher.model` names, before its weights are loaded."""
+
+    config: Config
+    model: StartingModel
+    spec: ModelSpec
+    recorded: Record  # empty unless the run has had this teacher before
+
+    @classmethod
+    def find(cls, config: Config, mesh: Mesh, recorded: Record) -> "SecondModel | None":
+        """None where the student's own weights teach."""
+        if not config.teacher.is_second_model:
+            return None
+
+        def find() -> tuple[StartingModel, ModelSpec]:
+            with _naming_teacher(config):
+                model = _located(config, recorded)
+                architecture = read_architecture(description.read_model_config(model.name))
+                return model, frozen_spec(config, architecture, mesh)
+
+        model, spec = hosts.on_each(find)
+        return cls(config, model, with_sound_kernel(spec), recorded)
+
+    def load(
+        self, student: Policy, check_stop: Callable[[], None] = lambda: None
+    ) -> tuple[Teacher, Record]:
+        """The teacher, frozen and in the compute type, and what a run records of it."""
+        config = self.config
+        with _naming_teacher(config):
+            chat = hosts.on_each(lambda: self._chat(student))
+            folder = hosts.on_each(self.model.fetch)
+            # Only the weights tell whether the output head is tied.
+            architecture = read_architecture(description.config_in(folder))
+            spec = dataclasses.replace(
+                self.spec, architecture=architecture, real_tokens=student.spec.real_tokens
+            )
+            with progress("Loading the teacher"):
+                weights = self.model.load(folder, spec, spec.dtype)
+        record = self.model.origin(folder) | {
+            "weights_checksum": int(_checksum(weights)),
+            "template_checksum": zlib.crc32(json.dumps(chat.tokenizer.chat_template).encode()),
+        }
+        hosts.check_agreement({"the teacher's weights": record["weights_checksum"]})
+        if changed := differing_parts(self.recorded, record):
+            raise UserError(
+                f"teacher.model={config.teacher.model} is not the teacher that this run had: it "
+                f"differs in its {changed}. Put that model back, or go on with this one in a "
+                "branch: uniopsd train --from=RUN."
+            )
+        layout = batch_layout(config, spec, sum(chat.limits))
+        scorer = Scorer(spec, layout, config.rollout.temperature, check_stop)
+        return Teacher(chat, scorer, weights), record
+
+    def _chat(self, student: Policy) -> Chat:
+        """The student's settings, with the teacher's tokenizer and template."""
+        settings = self.config.teacher
+        folder = source.model_folder(self.model.name, weights=False)
+        tokenizer = description.load_tokenizer(folder, settings.chat_template)
+        if difference := tokenizer_difference(student.chat.tokenizer, tokenizer):
+            raise UserError(
+                f"Its tokenizer is not that of {self.config.model.name or 'the student'}: "
+                f"{difference}. A teacher scores the student's own ids, so choose one with the "
+                "same tokenizer, such as another size of the student's family."
+            )
+        self._check_room(student)
+        options = {**student.chat.template_options, **json.loads(settings.template_options)}
+        chat = dataclasses.replace(
+            student.chat,
+            tokenizer=tokenizer,
+            template_options=options,
+            vocab=self.spec.architecture.vocab,
+        )
+        if chat.template.opening != student.chat.template.opening:
+            logger.warning(
+                "The teacher's template begins a response with %r, and the student's with %r, so "
+                "they expect different things. See teacher.template_options.",
+                chat.template.opening,
+                student.chat.template.opening,
+            )
+        if not set(description.end_tokens(folder, tokenizer)) & set(student.chat.end_tokens):
+            logger.warning(
+                "The teacher ends a response with other tokens than the student, and will teach "
+                "it not to stop. Choose a teacher that was tuned for the same chat format."
+            )
+        return chat
+
+    def _check_room(self, student: Policy) -> None:
+        architecture = self.spec.architecture
+        limits = student.chat.limits
+        if architecture.vocab < student.spec.real_tokens:
+            raise UserError(
+                f"It has {architecture.vocab} tokens, and the student may sample "
+                f"{student.spec.real_tokens}. Choose a teacher that knows them all."
+            )
+        if architecture.positions < limits.prompt + limits.response:
+            raise UserError(
+                f"It has {architecture.positions} positions, and a prompt and its response may "
+                f"take {limits.prompt + limits.response}. Lower rollout.max_prompt_tokens or "
+                "rollout.max_response_tokens."
+            )
+
+
+def with_saved_teacher(run: SavedRun, policy: Policy, state: State) -> tuple[State, Teacher | None]:
+    """Adds to a saved policy's state the weights that teach it, or loads its second model."""
+    state = run.checkpoints.with_teacher(state, policy.spec, run.config.teacher.model == "start")
+    recorded = run.folder.provenance().get("teacher", {})
+    if run.config.teacher.model != run.folder.config().teacher.model:
+        recorded = {}
+    second_model = SecondModel.find(run.config, policy.spec.mesh, recorded)
+    return state, second_model.load(policy)[0] if second_model else None
+
+
+def differing_parts(recorded: Record, record: Record) -> str:
+    """In words, what differs between two teachers; "" if nothing does, or none was recorded."""
+    parts = {"weights_checksum": "weights", "template_checksum": "chat template"}
+    differing = [part for key, part in parts.items() if recorded and recorded[key] != record[key]]
+    return " and ".join(differing)
+
+
+def tokenizer_difference(student: Any, teacher: Any) -> str:
+    """In words, how two tokenizers give different ids; "" if they give the same."""
+    ours, theirs = student.get_vocab(), teacher.get_vocab()
+    if len(ours) != len(theirs):
+        return f"it has {len(theirs)} tokens, and the student's has {len(ours)}"
+    for token in sorted(ours, key=ours.__getitem__):
+        if theirs.get(token) != ours[token]:
+            other = f"id {theirs[token]}" if token in theirs else "no id"
+            return f"it gives {token!r} {other}, and the student's gives it id {ours[token]}"
+    every_token = student.backend_tokenizer.decode(sorted(ours.values()))
+    for text in (_AWKWARD_TEXT, every_token):
+        if _ids_of(student, text) != _ids_of(teacher, text):
+            return "it has the same tokens, but splits a text into others"
+    return ""
+
+
+def _ids_of(tokenizer: Any, text: str) -> list[int]:
+    return tokenizer.backend_tokenizer.encode(text, add_special_tokens=False).ids
+
+
+@jax.jit
+def _checksum(weights: Weights) -> jax.Array:
+    """A sum over the values in bfloat16, so the same in any compute type and on any mesh.
+
+    Stored runs hold it, so the formula may not change.
+    """
+    total = jnp.uint32(0)
+    for weight in weights.values():
+        rounded = weight.astype(jnp.bfloat16)
+        bits = jax.lax.bitcast_convert_type(rounded, jnp.uint16).astype(jnp.uint32)
+        scattered = bits * jnp.uint32(2654435761)
+        total += (scattered ^ (scattered >> 15)).sum(dtype=jnp.uint32)
+    return total
+
+
+def kl_to_teacher(
+    teacher: Teacher, scorer: Scorer, weights: Weights, episodes: Sequence[Episode]
+) -> np.ndarray:
+    """KL(student ‖ teacher) at each free token of these episodes, with no context."""
+    turns = [turn for episode in episodes for turn in episode.turns]
+    prompts = [
+        retold(teacher.chat, turn, episode.turns[:index]).prompt_ids
+        for episode in episodes
+        for index, turn in enumerate(episode.turns)
+    ]
+    k = min(_KL_TOKENS, scorer.spec.real_tokens)
+    tops = [top for _, top in teacher.scorer.with_top(teacher.weights, prompts, turns, k)]
+    of_student = scorer.of_tokens(weights, turns, [top.ids for top in tops])
+    joined = TopTokens(*map(np.concatenate, zip(*tops, strict=True)))
+    divergence = losses.reverse_kl(losses.Top.of(joined, jnp.asarray(np.concatenate(of_student))))
+    return np.asarray(divergence)[~np.concatenate([turn.forced for turn in turns])]

@@ -1,0 +1,152 @@
+"""Where a run's first state comes from: a model, a warm start, another run, or its own folder."""
+
+import dataclasses
+import functools
+from pathlib import Path
+from typing import Any
+
+from uniopsd.cluster import hosts
+from uniopsd.config import Config, differences
+from uniopsd.console.progress import progress
+from uniopsd.errors import UserError
+from uniopsd.evaluation.agents import initial_state
+from uniopsd.methods import method_of
+from uniopsd.model.spec import ModelSpec
+from uniopsd.records import State
+from uniopsd.sampling.policy import Policy, open_policy
+from uniopsd.store.checkpoints import Checkpoints, SavedRun, open_run, split_step
+from uniopsd.store.journal import Journal
+from uniopsd.store.models import StartingModel
+from uniopsd.store.run_folder import RunFolder
+
+_OF_THE_WEIGHTS = (
+    *("model.name", "model.revision"),
+    *("model.lora_rank", "model.lora_alpha", "model.lora_targets"),
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class StartingPoint:
+    model: StartingModel  # whose config and tokenizer apply
+    template_file: str = ""
+    resuming: bool = False
+    needs_warm_start: bool = False  # `model` is yet to be made, by imitation
+    parent: SavedRun | None = None  # the checkpoint to branch from
+
+    @functools.cached_property
+    def _model_folder(self) -> Path:
+        return hosts.on_each(self.model.fetch)
+
+    def policy(self, config: Config, spec: ModelSpec) -> Policy:
+        """Fetches the model, and opens its tokenizer."""
+        model_folder = self._model_folder
+        return hosts.on_each(lambda: open_policy(config, spec, model_folder, self.template_file))
+
+    def state(
+        self, policy: Policy, facts: dict[str, Any], journal: Journal, checkpoints: Checkpoints
+    ) -> State:
+        """Loads the first state. A refused model leaves nothing in the folder."""
+        config = policy.config
+        model_folder = self._model_folder
+
+        def begin_run() -> None:
+            provenance = hosts.on_each(lambda: self._provenance(config, model_folder))
+            journal.begin(config, facts | provenance, model_folder, self.template_file)
+
+        with progress("Loading the weights"):
+            if self.resuming:
+                return checkpoints.newest(policy.spec)
+            if self.parent:
+                begin_run()
+                _adopt(self.parent, config, policy.spec, checkpoints)
+                return checkpoints.newest(policy.spec)
+            state = initial_state(self.model, model_folder, policy.spec, config.seed)
+            begin_run()
+            return state
+
+    def _provenance(self, config: Config, model_folder: Path) -> dict[str, Any]:
+        """What the run records of where its weights came from."""
+        if self.parent:
+            folder = self.parent.folder
+            place = {"workdir": str(folder.path.resolve()), "step": self.parent.step}
+            return {"model": folder.provenance().get("model", {}), "parent": place}
+        if not self.needs_warm_start:
+            return {"model": self.model.origin(model_folder)}
+        if config.imitate.scratch_layers:
+            return {}
+        before_warm_start = StartingModel.of(config.model)
+        return {"model": before_warm_start.origin(before_warm_start.fetch())}
+
+
+def _adopt(parent: SavedRun, config: Config, spec: ModelSpec, checkpoints: Checkpoints) -> None:
+    """Copies the parent's checkpoint. Another method starts from its own first state."""
+    checkpoints.adopt(
+        parent,
+        spec,
+        stale_teacher=method_of(config).renew_teacher(config) is not None,
+        method_state=parent.config.method == config.method,
+    )
+
+
+def _open_parent(config: Config, folder: RunFolder, branch: str) -> SavedRun:
+    parent = open_run(*split_step(branch))
+    changed = differences(parent.config, config)
+    for key in _OF_THE_WEIGHTS:
+        if key in changed:
+            raise UserError(
+                f"{parent.folder.path} was trained with {key}={changed[key][0]!r}, and a branch "
+                f"goes on with its weights. Set {key} to that, or leave out --config."
+            )
+    if parent.folder.path.resolve() == folder.path.resolve():
+        raise UserError("A branch needs a folder of its own. Choose another --workdir.")
+    if config.num_updates <= parent.step:
+        raise UserError(
+            f"Updates go on counting from {parent.step}, so num_updates={config.num_updates} "
+            "leaves the branch nothing to do. Raise it."
+        )
+    return parent
+
+
+def _is_same_parent(recorded: dict[str, Any] | None, branch: str) -> bool:
+    if not recorded:
+        return False
+    workdir, step = split_step(branch)
+    same_folder = Path(workdir).expanduser().resolve() == Path(recorded["workdir"])
+    return same_folder and step in (None, "best", str(recorded["step"]))
+
+
+def _can_resume(folder: RunFolder, steps: list[int], is_branch: bool) -> bool:
+    """A branch copies step 0 last. If it lacks that and has not trained, its copy was cut off."""
+    if not steps:
+        return False
+    if 0 in steps or not is_branch:
+        return True
+    return hosts.on_leader(lambda: len(folder.metrics())) > 1
+
+
+def find_starting_point(
+    config: Config, folder: RunFolder, steps: list[int], branch: str
+) -> StartingPoint:
+    """A resumed run needs nothing but its own folder. A branch that was cut off begins again."""
+    recorded = hosts.on_leader(folder.parent)
+    template_file = config.model.chat_template
+    if _can_resume(folder, steps, is_branch=bool(recorded)):
+        if branch and not _is_same_parent(recorded, branch):
+            raise UserError(
+                f"{folder.path} holds a run that did not branch from {branch}. Choose another "
+                "--workdir, or leave out --from to resume it."
+            )
+        if folder.has_model:
+            return StartingPoint(StartingModel(str(folder.model)), resuming=True)
+        # A host that does not share the run's folder.
+        return StartingPoint(StartingModel.of(config.model), template_file, resuming=True)
+
+    if recorded and not branch:
+        branch = f"{recorded['workdir']}:{recorded['step']}"
+    if branch:
+        parent = _open_parent(config, folder, branch)
+        template_file = dataclasses.replace(parent, config=config).other_template
+        return StartingPoint(StartingModel(str(parent.folder.model)), template_file, parent=parent)
+    if config.imitate.first:
+        return StartingPoint(StartingModel(str(folder.warm_start)), needs_warm_start=True)
+    return StartingPoint(StartingModel.of(config.model), template_file)
