@@ -1,4 +1,4 @@
-"""Time and memory of WebShop on a generated catalogue: `python -m benchmarks.webshop_scale [N]`.
+"""Time and memory of WebShop on a generated catalogue: `python -m benchmarks.webshop.scale [N]`.
 
 Each product is a real one under a new ASIN, with a new word in its title and description, so that
 the vocabulary grows too. Each phase runs in a fresh process, to measure its own memory.
@@ -14,7 +14,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.webshop import FOLDER, play_buyer
+from benchmarks.webshop.sample import FOLDER, play_buyer
 from uniopsd import files
 from uniopsd_envs.webshop.data import CATALOGUES
 from uniopsd_envs.webshop.env import WebShopEnv

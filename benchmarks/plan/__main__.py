@@ -2,6 +2,7 @@
 
 python -m benchmarks.plan                              # all
 python -m benchmarks.plan alfworld_7b@a100-80gb:8      # one
+python -m benchmarks.plan alfworld_qwen35+Qwen/Qwen3.5-9B@v5p:4      # with another model
 """
 
 import json
@@ -12,6 +13,7 @@ from uniopsd.plan import plan
 
 PAPER = [f"{task}_{size}" for size in ("3b", "7b") for task in ("alfworld", "webshop", "searchqa")]
 CASES = [f"{name}@a100-80gb:8" for name in PAPER]
+CASES += [f"alfworld_qwen35+Qwen/Qwen3.5-{size}@a100-80gb:8" for size in ("2B", "4B", "9B")]
 # Turns, prompt and response tokens. ALFWorld's are recorded means, and the others guesses.
 LENGTHS = {"alfworld": (32, 467, 238), "webshop": (10, 1500, 238), "searchqa": (3, 1000, 238)}
 LEAST_SPARE = 0.1
@@ -19,7 +21,9 @@ LEAST_SPARE = 0.1
 
 def measure(case: str) -> dict:
     name, _, hardware = case.partition("@")
-    account = plan(load_config(name), hardware or "a100-80gb:8", LENGTHS[name.partition("_")[0]])
+    name, _, model = name.partition("+")
+    config = load_config(name, {"model.name": model} if model else {})
+    account = plan(config, hardware or "a100-80gb:8", LENGTHS[name.partition("_")[0]])
     step, gradient = account["decode_step"], account["steps"]["gradient"]["costs"]
     return {
         "phase_gb": {phase: round(peak / 1e9, 1) for phase, peak in account["phases"].items()},
@@ -28,6 +32,9 @@ def measure(case: str) -> dict:
         "decode_gb": [
             round(step[x] / 1e9, 1) for x in ("bytes_moved", "weight_bytes", "cache_bytes")
         ],
+        "step_tokens": [step["rows"], step["drafts"], step["tokens"]],
+        "decode_steps": (account["estimate"] or {}).get("steps"),
+        "seconds": (account["estimate"] or {}).get("seconds"),
         "round_trips": step["host_round_trips"],
         "gradient_ms": [round(1000 * gradient[f"{x}_seconds"]) for x in ("exposed", "exchange")],
         "estimated_seconds": round((account["estimate"] or {}).get("update_seconds", 0)),

@@ -16,7 +16,7 @@ from uniopsd.config import Config, freeze
 from uniopsd.files import read_records
 from uniopsd.model.hub.description import load_tokenizer
 from uniopsd.records import Ids
-from uniopsd.rollout.chat import Chat, token_limits
+from uniopsd.text.chat import Chat, token_limits
 from uniopsd_envs.alfworld.env import ALFWorldEnv
 
 GROUP_SIZE = 8
@@ -35,7 +35,10 @@ MODEL = {
 # Two groups are one device's share of the paper's update. These two, one lost and one mixed, are
 # close to all 16 in prompt length, in taught rows and in shared prefixes.
 GROUPS = 2, 9
-QUICK_STRIDE, FULL_STRIDE = 17, 8  # recorded turns that one row stands for
+# The recorded turns that one row stands for.
+FULL_STRIDE = 8
+QUICK_STRIDE = 17
+TINY_STRIDE = 50
 _SKIPPED_TURNS = 2  # A group's first prompts are all alike, and would count for too many turns.
 
 
@@ -68,14 +71,17 @@ class ReplayEnv(ALFWorldEnv):
         task = options["task"]
         number = self.resets[task] % GROUP_SIZE
         self.resets[task] += 1
-        self.actions, self.taken, self.quoted = recorded()[task][number], 0, 0
+        self.actions = recorded()[task][number]
+        self.taken = 0  # of those actions
+        self.quoted = 0  # of those taken, in an earlier step's info
         super().reset(seed=seed, options=options)
         prompt, *_, info = self._advance(_SKIPPED_TURNS)
         return prompt, info
 
     def step(self, action: str) -> tuple[str, float, bool, bool, dict[str, Any]]:
         *result, info = self._advance(self.stride)
-        quoted, self.quoted = self.actions[self.quoted : self.taken], self.taken
+        quoted = self.actions[self.quoted : self.taken]
+        self.quoted = self.taken
         return *result, info | {"action": "\n".join(quoted)}
 
     def _advance(self, turns: int) -> Any:
@@ -107,7 +113,7 @@ def new_chat(config: Config) -> Chat:
 
 @functools.cache
 def _real_lengths() -> list[int]:
-    responses = [x.data["response"] for x in read_records(shared("real_responses.jsonl"))]
+    responses = [record.data["response"] for record in read_records(shared("real_responses.jsonl"))]
     return [int(np.clip(len(_tokenizer().encode(text)), 1, 512)) for text in responses]
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from tests.runs import command
 from uniopsd.config import load_config
-from uniopsd.model.architecture import read_architecture
+from uniopsd.model.families import read_architecture
 from uniopsd.model.hub.description import describing_files, read_model_config
 from uniopsd.model.hub.source import model_folder
 from uniopsd.model.hub.weights import save_weights

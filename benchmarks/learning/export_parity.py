@@ -1,6 +1,6 @@
 """Exports a constrained run, and has transformers play its evaluation games greedily beside it.
 
-python -m benchmarks.export_parity runs/smol
+python -m benchmarks.learning.export_parity runs/smol
 """
 
 import argparse
@@ -14,13 +14,14 @@ from typing import Any
 import torch
 import transformers
 
-from uniopsd.rollout.environment import open_environment
-from uniopsd.rollout.pool import Pool
+from uniopsd.env.environment import open_environment
+from uniopsd.env.pool import Pool
+from uniopsd.evaluation.agents import saved_agent
+from uniopsd.rollout.collector import Collector
 from uniopsd.rollout.tasks import evaluation_episodes
+from uniopsd.sampling.engine import SamplingParams
 from uniopsd.store.checkpoints import open_run
 from uniopsd.store.export import export
-from uniopsd.training.agents import saved_agent
-from uniopsd.training.player import Player
 
 
 def greedy_choice(model: Any, tokenizer: Any, prompt: str, responses: list[str]) -> str:
@@ -51,7 +52,7 @@ def main() -> int:
     games = dataclasses.replace(config.eval, episodes=options.games)
     orders, agent = evaluation_episodes(environment.tasks(games.split), games), saved_agent(run)
     with Pool(config) as pool:
-        episodes = Player(agent.policy, pool).play(agent.weights, orders, 0.0)
+        episodes = Collector(agent.policy, pool).collect(agent.weights, orders, SamplingParams(0.0))
     with tempfile.TemporaryDirectory() as folder:
         export(run, out := Path(folder, "model"))
         model = transformers.AutoModelForCausalLM.from_pretrained(out)

@@ -12,7 +12,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from benchmarks import update_workload as workload
+from benchmarks.update import workload
 
 _PHASES = "rollout", "behaviour", "teacher", "reference", "credit", "learn", "update"
 _ROUNDS = 3
@@ -24,13 +24,14 @@ def _start(side: str, folder: Path, stride: int, options: argparse.Namespace) ->
 
     global _trainer
     reuse_freed_memory()
-    config = workload.workload_config(folder, stride, dict(x.split("=") for x in options.config))
+    overrides = dict(setting.split("=") for setting in options.config)
+    config = workload.workload_config(folder, stride, overrides)
     if side == "ours":
-        from benchmarks.update_product import Product
+        from benchmarks.update.product import Product
 
         _trainer = Product(config)
     else:
-        from benchmarks.update_baseline import Baseline
+        from benchmarks.update.baseline import Baseline
 
         _trainer = Baseline(config, options.baseline_tokens, not options.eager)
 
@@ -72,27 +73,32 @@ def _round(label: str, sides: dict[str, Any], tasks: list[str]) -> dict[str, dic
 def _summary(warm_up: dict[str, Any], rounds: list[Any], work: dict[str, float]) -> dict[str, Any]:
     result: dict[str, Any] = {}
     for side in warm_up:
-        seconds = {x: statistics.median(r[side][f"time/{x}"] for r in rounds) for x in _PHASES}
+        seconds = {
+            phase: statistics.median(each[side][f"time/{phase}"] for each in rounds)
+            for phase in _PHASES
+        }
         first_extra = max(warm_up[side]["time/update"] - seconds["update"], 0)
         result[side] = {
-            "seconds": {phase: round(x, 2) for phase, x in seconds.items()},
+            "seconds": {phase: round(taken, 2) for phase, taken in seconds.items()},
             "compile_seconds": round(first_extra, 1),
             "peak_gigabytes": round(rounds[-1][side]["peak_bytes"] / 1e9, 2),
         }
-    last, rate = rounds[-1]["ours"], max(r["ours"]["product_rate"] for r in rounds)
-    learning_rate = work["flops"] / statistics.median(r["ours"]["time/learn"] for r in rounds)
-    ratios = [r["baseline"]["time/update"] / r["ours"]["time/update"] for r in rounds]
+    pairs = [(each["ours"], each["baseline"]) for each in rounds]
+    last = rounds[-1]["ours"]
+    rate = max(ours["product_rate"] for ours, _ in pairs)
+    gradient_rate = work["flops"] / statistics.median(ours["time/learn"] for ours, _ in pairs)
+    ratios = [theirs["time/update"] / ours["time/update"] for ours, theirs in pairs]
     return result | {
-        **{x: last[f"rollout/{x}"] for x in ("rows", "prompt_tokens", "response_tokens")},
+        **{key: last[f"rollout/{key}"] for key in ("rows", "prompt_tokens", "response_tokens")},
         "taught": round(last["teacher/coverage"], 2),
         "shared": round(work["shared"], 2),
         "padding": round(work["padding"], 2),
         "loss_difference": max(
-            abs(r["ours"]["loss/total"] - r["baseline"]["loss/total"]) for r in rounds
+            abs(ours["loss/total"] - theirs["loss/total"]) for ours, theirs in pairs
         ),
         "matrix_gflops": round(rate / 1e9),
-        "gradient_gflops": round(learning_rate / 1e9),
-        "gradient_share": round(learning_rate / rate, 2),
+        "gradient_gflops": round(gradient_rate / 1e9),
+        "gradient_share": round(gradient_rate / rate, 2),
         "speedups": [round(ratio, 2) for ratio in ratios],
         "speedup": round(statistics.median(ratios), 2),
     }
@@ -101,28 +107,29 @@ def _summary(warm_up: dict[str, Any], rounds: list[Any], work: dict[str, float])
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="play fewer turns")
+    parser.add_argument("--tiny", action="store_true", help="only check that the sides agree")
     parser.add_argument("--eager", action="store_true", help="no torch.compile in the baseline")
     parser.add_argument("--baseline-tokens", type=int, default=0, help="its batch; 0 is one row")
     parser.add_argument("--config", nargs="*", default=[], metavar="KEY=VALUE")
     options = parser.parse_args()
     stride = workload.QUICK_STRIDE if options.quick else workload.FULL_STRIDE
+    if options.tiny:
+        stride = workload.TINY_STRIDE
+        options.eager = True
+        options.config += ["batch.sizes=1", "rollout.group_size=2"]
     spawn = multiprocessing.get_context("spawn")
     with (
         tempfile.TemporaryDirectory() as folder,
         concurrent.futures.ProcessPoolExecutor(1, spawn) as ours,
         concurrent.futures.ProcessPoolExecutor(1, spawn) as baseline,
     ):
-        sides, tasks = {"ours": ours, "baseline": baseline}, workload.tasks()
+        sides = {"ours": ours, "baseline": baseline}
+        tasks = workload.tasks()
         baseline.submit(workload.write_model, Path(folder)).result()
-        for started in [
-            x.submit(_start, side, Path(folder), stride, options) for side, x in sides.items()
-        ]:
-            started.result()
+        for side, process in sides.items():
+            process.submit(_start, side, Path(folder), stride, options).result()
         _print_row("seconds", [*_PHASES, "loss", "gradient"])
         warm_up = _round("warm-up", sides, tasks)
-        rounds = [_round(f"round {n + 1}", sides, tasks) for n in range(_ROUNDS)]
+        count = 1 if options.tiny else _ROUNDS
+        rounds = [_round(f"round {n + 1}", sides, tasks) for n in range(count)]
         print(json.dumps(_summary(warm_up, rounds, ours.submit(_ask, "learning_work").result())))
-
-
-if __name__ == "__main__":
-    main()

@@ -1,6 +1,6 @@
-"""Plots the success of runs that differ in their seed, as the README shows it.
+"""Plots the success of runs that differ in their seed, for docs/results/learning.md.
 
-python -m benchmarks.curves docs/images/smol.png RUN...
+python -m benchmarks.learning.curves docs/images/smol.png RUN...
 """
 
 import sys

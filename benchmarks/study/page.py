@@ -1,41 +1,47 @@
 """Rebuilds the tables and the plot of docs/results/study.md from docs/results/study.csv.
 
-python -m benchmarks.study_page
+python -m benchmarks.study.page
 """
 
 import csv
 import math
 import re
+from operator import itemgetter
 from pathlib import Path
 from statistics import fmean, stdev
 
+import numpy as np
 from matplotlib.figure import Figure
 from scipy import optimize, stats
 
 from uniopsd.report.intervals import over_seeds
 from uniopsd.report.runs import grouped
 
-DOCS = Path(__file__).parents[1] / "docs"
-TABLE, PAGE, PLOT = DOCS / "results/study.csv", DOCS / "results/study.md", DOCS / "images/study.png"
+DOCS = Path(__file__).parents[2] / "docs"
+TABLE = DOCS / "results/study.csv"
+PAGE = DOCS / "results/study.md"
+PLOT = DOCS / "images/study.png"
 COMPARISONS = ("uniopsd", "placebo"), ("uniopsd", "gigpo"), ("invvar", "gigpo"), ("gigpo", "grpo")
 
 Runs = list[dict[str, str]]
 
 
 def curve(run: dict[str, str]) -> dict[int, float]:
-    return {int(x): 100 * float(y) for x, y in (pair.split(":") for pair in run["curve"].split())}
+    """A run's success in percent, by update."""
+    points = (point.split(":") for point in run["curve"].split())
+    return {int(update): 100 * float(success) for update, success in points}
 
 
 def measures(runs: Runs) -> list[list[float]]:
     """By seed: the mean over the evaluations after update 0, and the final success."""
-    over_curve = [fmean(y for x, y in curve(run).items() if x) for run in runs]
+    over_curve = [fmean(value for update, value in curve(run).items() if update) for run in runs]
     return [over_curve, [100 * float(run["final"]) for run in runs]]
 
 
 def differences(first: Runs, second: Runs) -> list[list[float]]:
-    assert [x["seed"] for x in first] == [x["seed"] for x in second]
-    pairs = zip(measures(first), measures(second), strict=True)
-    return [[x - y for x, y in zip(*pair, strict=True)] for pair in pairs]
+    """Each measure of the first method less the second's, by seed."""
+    assert [run["seed"] for run in first] == [run["seed"] for run in second]
+    return np.subtract(measures(first), measures(second)).tolist()
 
 
 def detectable(values: list[float]) -> float:
@@ -48,8 +54,8 @@ def detectable(values: list[float]) -> float:
 
 
 def interval(values: list[float], sign: str = "") -> str:
-    x = over_seeds(values)
-    return f"{x.value:{sign}.1f} [{x.low:{sign}.1f}, {x.high:{sign}.1f}]".replace("-", "−")
+    mean = over_seeds(values)
+    return f"{mean.value:{sign}.1f} [{mean.low:{sign}.1f}, {mean.high:{sign}.1f}]".replace("-", "−")
 
 
 def averaged(runs: Runs, column: str, scale: float = 1, digits: int = 2) -> str:
@@ -64,44 +70,42 @@ def markdown(headings: str, rows: list[list[str]]) -> str:
 
 def read_parts() -> dict[str, dict[str, Runs]]:
     with TABLE.open() as stream:
-        rows = sorted(csv.DictReader(stream), key=lambda x: (int(x["seed"]), float(x["rate"])))
+        rows = sorted(
+            csv.DictReader(stream), key=lambda row: (int(row["seed"]), float(row["rate"]))
+        )
     return {
-        part[0]["part"]: {runs[0]["method"]: runs for runs in grouped(part, lambda x: x["method"])}
-        for part in grouped(rows, lambda x: x["part"])
+        part[0]["part"]: {runs[0]["method"]: runs for runs in grouped(part, itemgetter("method"))}
+        for part in grouped(rows, itemgetter("part"))
     }
 
 
+def method_row(name: str, runs: Runs) -> list[str]:
+    row = [f"`{name}`", runs[0]["rate"], *map(interval, measures(runs))]
+    row += [averaged(runs, column, 100, 1) for column in ("coverage", "peer_coverage")]
+    has_teacher = float(runs[0]["coverage"]) > 0
+    for column in ("correlation", "mean_weight"):
+        row.append(averaged(runs, column) if has_teacher else "")
+    return row
+
+
+def comparison_row(first: str, second: str, by_method: dict[str, Runs]) -> list[str]:
+    row = [f"`{first}` − `{second}`"]
+    for by_seed in differences(by_method[first], by_method[second]):
+        row += [interval(by_seed, "+"), f"{detectable(by_seed):.1f}"]
+    return row
+
+
+def household_row(name: str, by_method: dict[str, Runs]) -> list[str]:
+    over_curve, _ = differences(by_method[name], by_method["grpo"])
+    against_grpo = "" if name == "grpo" else interval(over_curve, "+")
+    return [f"`{name}`", *map(interval, measures(by_method[name])), against_grpo]
+
+
 def tables() -> dict[str, str]:
-    main, rivals = (read_parts()[x] for x in ("alfworld", "household"))
-    each = [
-        [
-            *(f"`{name}`", runs[0]["rate"], *map(interval, measures(runs))),
-            *(averaged(runs, column, 100, 1) for column in ("coverage", "peer_coverage")),
-            *(
-                averaged(runs, x) if float(runs[0]["coverage"]) else ""
-                for x in ("correlation", "mean_weight")
-            ),
-        ]
-        for name, runs in main.items()
-    ]
-    paired = [
-        [
-            f"`{a}` − `{b}`",
-            *(
-                y
-                for x in differences(main[a], main[b])
-                for y in (interval(x, "+"), f"{detectable(x):.1f}")
-            ),
-        ]
-        for a, b in COMPARISONS
-    ]
-    household = [
-        [
-            *(f"`{name}`", *map(interval, measures(runs))),
-            interval(differences(runs, rivals["grpo"])[0], "+") if name != "grpo" else "",
-        ]
-        for name, runs in rivals.items()
-    ]
+    parts = read_parts()
+    each = [method_row(name, runs) for name, runs in parts["alfworld"].items()]
+    paired = [comparison_row(*pair, parts["alfworld"]) for pair in COMPARISONS]
+    household = [household_row(name, parts["household"]) for name in parts["household"]]
     signals = (
         "Rows taught | Rows that a peer would teach | Correlation of the credits | Outcome weight"
     )
@@ -126,7 +130,9 @@ def rebuild() -> None:
     figure = Figure(figsize=(6, 3.5), layout="constrained")
     axes = figure.add_subplot(xlabel="Update", ylabel="Success on valid_seen (%)")
     for name, runs in read_parts()["alfworld"].items():
-        points = {x: over_seeds([curve(run)[x] for run in runs]) for x in curve(runs[0])}
+        points = {
+            update: over_seeds([curve(run)[update] for run in runs]) for update in curve(runs[0])
+        }
         means, lows, highs, _ = zip(*points.values(), strict=True)
         (line,) = axes.plot(list(points), means, label=name)
         axes.fill_between(list(points), lows, highs, color=line.get_color(), alpha=0.1, linewidth=0)

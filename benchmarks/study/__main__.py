@@ -5,17 +5,20 @@ python -m benchmarks.study [--jobs=2] [PART...]    # It resumes.
 
 import argparse
 import csv
+import itertools
 import subprocess
 import sys
 from pathlib import Path
 from statistics import fmean
 
-from benchmarks.study_page import TABLE, rebuild
+from benchmarks.study.page import TABLE, rebuild
 from uniopsd.report.runs import Run, find_runs
 
 MAIN = "uniopsd", "placebo", "invvar", "gigpo", "grpo"
 RIVALS = "gigpo", "grpo", "agentopsd", "adrs", "hgpo", "graphgpo", "rloo", "dapo", "gspo", "dr_grpo"
-SEEDS, RIVAL_SEEDS, TUNING_SEED = range(10, 15), range(3), 100
+SEEDS = range(10, 15)
+RIVAL_SEEDS = range(3)
+TUNING_SEED = 100
 RATES = "0.0003", "0.0006"
 
 _AVERAGED = "teacher/coverage", "teacher/peer_coverage", "credit/correlation", "credit/mean_weight"
@@ -50,12 +53,16 @@ def mean(run: Run, key: str) -> float | None:
 
 
 def figures(part: str, run: Run) -> dict[str, object]:
-    curve, config = run.series("eval/success"), run.config
-    final = (run.series("eval_final/success") or curve or {run.updates: None})[run.updates]
+    """A run's line of study.csv."""
+    config = run.config
+    curve = run.series("eval/success")
+    final = (run.series("eval_final/success") or curve).get(run.updates)
     numbers = {"final": final, "training": mean(run, "rollout/success")}
     numbers |= {key.partition("/")[2]: mean(run, key) for key in _AVERAGED}
     return {
-        **{"part": part, "method": config.method, "seed": config.seed},
+        "part": part,
+        "method": config.method,
+        "seed": config.seed,
         "rate": config.optim.learning_rate,
         **{name: "" if x is None else round(x, 4) for name, x in numbers.items()},
         "seconds": round(sum(sum(run.series(f"time/{x}").values()) for x in ("update", "eval"))),
@@ -75,8 +82,9 @@ def main() -> None:
         sweep_from_warm_start(
             home, TUNING_SEED, *grid, jobs, f"--workdir={home}/tuning", eval__every=0
         )
-    for seed in SEEDS if "alfworld" in options.parts else ():
-        for rate in sorted(set((rates := best_rates(home)).values())):
+    if "alfworld" in options.parts:
+        rates = best_rates(home)
+        for seed, rate in itertools.product(SEEDS, sorted(set(rates.values()))):
             methods = ",".join(method for method in MAIN if rates[method] == rate)
             words = f"--methods={methods}", jobs, f"--workdir={home}/alfworld"
             sweep_from_warm_start(home, seed, *words, optim__learning_rate=rate)

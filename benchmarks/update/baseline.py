@@ -18,13 +18,13 @@ import transformers
 from torch.nn import functional
 from torch.nn.utils.rnn import pad_sequence
 
-from benchmarks.update_workload import new_chat, response_length
+from benchmarks.update.workload import new_chat, response_length
 from uniopsd.config import Config
 from uniopsd.credit import assign_credit, initial_controller, make_rows
+from uniopsd.env.environment import Environment
 from uniopsd.learn.teachers import peer
 from uniopsd.records import Episode, Ids, Row, Turn
-from uniopsd.rollout.environment import Environment
-from uniopsd.rollout.episodes import rows_of
+from uniopsd.rollout.rows import rows_of
 from uniopsd.rollout.tasks import training_episodes
 
 Responses = dict[tuple[str, int, int], Ids]  # by group, episode and turn

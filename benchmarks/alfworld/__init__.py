@@ -1,0 +1,1 @@
+"""ALFWorld's native engine: its agreement with the stock engine, its experts and its speed."""

@@ -1,0 +1,1 @@
+"""Whether runs learn, and whether their exports play as they do."""

@@ -1,0 +1,1 @@
+"""Rehearses one ALFWorld update at full size, with counters in place of the device programs."""

@@ -1,0 +1,1 @@
+"""How often drafts are accepted, and what they save on a real model."""

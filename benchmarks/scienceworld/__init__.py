@@ -1,0 +1,1 @@
+"""ScienceWorld: CPU time against the package's own calls, and the expert's results."""

@@ -1,0 +1,1 @@
+"""Search-QA: its retriever, and the grouping of similar observations."""

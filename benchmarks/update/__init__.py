@@ -1,0 +1,1 @@
+"""A multi-turn UniOPSD update, against the same update in plain PyTorch."""

@@ -1,0 +1,102 @@
+"""The product's own update, with the workload's response lengths forced on it from outside."""
+
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from benchmarks.update.workload import MODEL, new_chat, response_length
+from uniopsd.cluster.devices import start_jax
+from uniopsd.cluster.placement import checked_spec
+from uniopsd.config import Config
+from uniopsd.console.timing import stopwatch
+from uniopsd.env.pool import Pool
+from uniopsd.evaluation.agents import initial_state
+from uniopsd.learn.scores import Scorer
+from uniopsd.methods import method_of
+from uniopsd.model.packing import pack_rows
+from uniopsd.records import Ids, Row
+from uniopsd.rollout.collector import Collector
+from uniopsd.sampling import local
+from uniopsd.sampling.policy import Policy
+from uniopsd.sampling.sequence import TokenSequence
+from uniopsd.store.models import StartingModel
+from uniopsd.training.metrics import update_metrics
+from uniopsd.training.update import update
+
+
+def _with_drawn_length(prompt_ids: Ids, seed: Sequence[Any], *_: object) -> TokenSequence:
+    """A sequence whose limit is the workload's length for its group, episode and turn."""
+    return TokenSequence(prompt_ids, seed, response_length(*seed[-3:]))
+
+
+class Product:
+    def __init__(self, config: Config) -> None:
+        name = config.model.name
+        self.config = config
+        self.spec = checked_spec(config, name, start_jax(config), training=True)
+        self.pool = Pool(config)
+        self.state = initial_state(StartingModel(name), Path(name), self.spec, config.seed)
+        self.rows: Sequence[Row] = []
+
+    def update(self, tasks: Sequence[str]) -> dict[str, float]:
+        config = self.config
+        method = method_of(config)
+        # A new chat has tokenised nothing yet, as in a run whose prompts are ever new.
+        self.policy = Policy(config, self.spec, new_chat(config))
+        collector = Collector(self.policy, self.pool)
+        scorer = Scorer(self.spec, self.policy.layout, config.rollout.temperature)
+        with mock.patch.object(local, "TokenSequence", _with_drawn_length), stopwatch() as seconds:
+            self.state, results = update(self.state, tasks, method, collector, scorer)
+        self.rows = results.rows
+        return update_metrics(self.state.update, results, seconds, config, method)
+
+    def responses(self) -> dict[tuple[str, int, int], Ids]:
+        """The last update's responses, by group, episode and turn."""
+        return {
+            (row.episode.group, row.episode.number, row.index): row.turn.response_ids
+            for row in self.rows
+        }
+
+    def learning_work(self) -> dict[str, float]:
+        """The FLOPs that the last gradient steps needed: none for padding or repeated tokens."""
+        shapes = self.spec.architecture.shapes()
+        per_token = sum(np.prod(shape) for name, shape in shapes.items() if name.endswith("kernel"))
+        per_attended_pair = 2 * MODEL["hidden_size"] * MODEL["num_hidden_layers"]
+        per_target = np.prod(shapes["embed"])
+        size = self.config.optim.minibatch_rows
+        products = distinct = written_out = room = 0
+        for start in range(0, len(self.rows), size):
+            turns = [row.turn for row in self.rows[start : start + size]]
+            prompts = [turn.prompt_ids for turn in turns]
+            responses = [turn.response_ids for turn in turns]
+            for batch in pack_rows(prompts, responses, self.policy.layout, 1):
+                places = batch.places
+                tokens = len({(place.lane, index) for place in places for index in place.path})
+                products += tokens * per_token
+                products += (batch.pack.positions.sum() + tokens) * per_attended_pair
+                products += (batch.pack.sources >= 0).sum() * per_target
+                distinct += tokens
+                room += batch.pack.tokens.size
+                written_out += sum(len(place.path) for place in places)
+        return {
+            "flops": 6.0 * float(products),
+            "shared": 1 - distinct / written_out,
+            "padding": 1 - distinct / room,
+        }
+
+    def product_rate(self) -> float:
+        """The best FLOP/s of a large float32 matrix product."""
+        matrix = jnp.ones((2048, 2048))
+        multiply = jax.jit(jnp.matmul)
+        seconds = []
+        for _ in range(8):
+            start = time.perf_counter()
+            multiply(matrix, matrix).block_until_ready()
+            seconds.append(time.perf_counter() - start)
+        return 2 * len(matrix) ** 3 / min(seconds)

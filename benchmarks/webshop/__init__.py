@@ -1,0 +1,1 @@
+"""WebShop: its agreement with logged pages, its speed and its memory."""
