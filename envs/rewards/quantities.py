@@ -1,5 +1,6 @@
 """Reads the number that an answer gives, exactly, and never a part of an expression."""
 
+import math
 import re
 from decimal import Decimal
 from fractions import Fraction
@@ -13,6 +14,9 @@ _SIGNED_DECIMAL = r"\s*([-+]?)\s*(\d+(?:\.\d+)?|\.\d+)\s*"
 # In this order, these rewrite the many spellings of a number as the few that `_NUMBER` reads.
 _SPELLINGS = [
     (r"[−–﹣]", "-"),
+    (r"[∕⁄]", "/"),
+    (r"[∙⋅∗]", "·"),
+    (r"(?i)(?<![\d)] )\b(?:negative|minus) +(?=\.?\d)", "-"),
     (r"\{,\}|,\\!\s*", ","),
     (r"\\!|\\left(?![a-z])|\\right(?![a-z])|\\displaystyle|\\?[$€£¥₹]|`", ""),
     (r"\\\\|\\[,;: ()\[\]]|\\q?quad|\\(begin|end)\{(align|equation)\w*\*?\}", " "),
@@ -31,31 +35,44 @@ _SPELLINGS = [
     (r"(?<![\w)}\s])\s*--(?=\d)|(?<!\S)(?<![\d)}] )--(?=\d)", " "),  # as from -\frac{-1}{2}
     (r"(?<=\d) */ *(?=-?\d)", "/"),
 ]
+_SCALES = {
+    "hundred": 100,
+    "thousand": 10**3,
+    "million": 10**6,
+    "billion": 10**9,
+    "trillion": 10**12,
+}
 _DECIMAL = r"(?:\d{1,3}(?:,\d{3})+(?!\d)|\d{1,3}(?: \d{3})+(?![\d/])|\d+|(?=\.\d))(?:\.\d+)?"
 _NUMBER = re.compile(
     r"(?P<sign>(?<![\w)}\]])[-+])?"
     r"(?:(?P<whole>\d+) (?=\d+/\d))?"
     rf"(?P<top>{_DECIMAL}(?:[eE][-+]?\d{{1,3}}(?!\d))?)"
     rf"(?:/(?P<bottom>-?{_DECIMAL}))?"
-    r"(?: (?P<scale>thousand|million|billion|trillion)\b)?",
+    rf"(?P<scales>(?: (?i:{'|'.join(_SCALES)})\b)*)",
     re.ASCII,
 )
-_SCALES = {None: 1, "thousand": 10**3, "million": 10**6, "billion": 10**9, "trillion": 10**12}
 
 # What stands before or after a number that is only a part of something.
 _OPERATORS = "*/^_×·÷√∛±<>≤≥≠"
+# Greek but for the μ and Ω of units, raised and lowered signs, mathematical ones, and brackets
+_SYMBOLS = "Α-Ψα-λν-ω\u2070-\u209f\u2200-\u2233\u2308-\u230b⟨⟩"
 _OPERAND = r"(?:[\d)}\]]|(?<![A-Za-z'’])[A-Za-z]|\\[A-Za-z]+)"
 _PART_BEFORE = re.compile(
     rf"(?:(?:\S *[{_OPERATORS}+]|[√∛±<>≤≥]|{_OPERAND} *-|\\[A-Za-z]+|\{{)[ (\[]*"
     r"|[-\w)][(\[]+ *"  # 2(3), f(3) and -(3)
     r"|[A-Za-z\d)}\]]|\d[.,:]"  # x2, 1.2.3 and 3:45
-    r"|\b(?:sqrt|log|ln|sin|cos|tan|mod) +"
+    rf"|[{_SYMBOLS}] *"
+    r"|\b(?:sqrt|log|ln|sin|cos|tan|mod|(?:root|square|cube|half|third|power) of) +"
+    r"|\b(?:not|(?:less|fewer|more|greater) than) +"
+    r"|\d +(?:plus|minus|times|over|(?:multiplied|divided) by) +"
     r"|\d,? +(?:or|and) +|[(\[] *-?[\d./]+ *, *)\Z",
     re.ASCII,
 )
 _PART_AFTER = re.compile(
     r"[ )\]}]*(?:[-+*/] *(?:[\d(\\]|[A-Za-z](?![A-Za-z'’]| [a-z]{2}))"
-    r"|[\^×·÷√±<>≤≥π²³⁴-⁹½⅓⅔¼¾]|\\[A-Za-z{}]|(?:pi|sqrt|[xyz])\b)"
+    r"|[\^×·÷√±<>≤≥π²³⁴-⁹½⅓⅔¼¾]|\\[A-Za-z{}]|(?:pi|sqrt|[xyz])\b"
+    rf"|[{_SYMBOLS}\u0305\u0307]"  # The last two mark a repeating digit.
+    r"|(?:squared|cubed|factorial|and a half|or (?:more|less|fewer)|halves|thirds|tenths)\b)"
     rf"|[(_]|\.\\|(?!(?:{_UNITS}|st|nd|rd|th|[ap]m|[A-Za-z]{{4,}})\b)[A-Za-z]",
     re.ASCII,
 )
@@ -78,7 +95,8 @@ def number_in(answer: Answer) -> Fraction | None:
     before = text[: number.start()][-_CONTEXT_CHARS:]
     after = text[number.end() :][:_CONTEXT_CHARS]
     is_factorial = answer.marked and after.startswith("!")
-    if _PART_BEFORE.search(before) or _PART_AFTER.match(after) or is_factorial:
+    is_absolute_value = before.endswith("|") and after.startswith(("|", r"\|"))
+    if _PART_BEFORE.search(before) or _PART_AFTER.match(after) or is_factorial or is_absolute_value:
         return None
     return _value(number)
 
@@ -105,7 +123,8 @@ def _value(number: re.Match[str]) -> Fraction | None:
     bottom = _exact(number["bottom"] or "1")
     if bottom == 0:
         return None
-    magnitude = (_exact(number["whole"] or "0") + top / bottom) * _SCALES[number["scale"]]
+    scale = math.prod(_SCALES[word] for word in number["scales"].lower().split())
+    magnitude = (_exact(number["whole"] or "0") + top / bottom) * scale
     return -magnitude if number["sign"] == "-" else magnitude
 
 

@@ -39,7 +39,9 @@ SPELLINGS = {
     "1234": ["3 + 1,231 = 1,234.", r"\boxed{1{,}234}", r"\boxed{1,\!234}", r"\boxed{1\,234}"],
     "0,5": [r"\boxed{\frac{1}{2}} in 3 steps", r"\boxed{\tfrac12}", "It is .5", "1 / 2"],
     "-0.5": [r"\boxed{-\dfrac{1}{2}}", r"\boxed{\frac{1}{-2}}", "So x = −0.50", r"\boxed{- 0.5}"],
-    "0.5": [r"\boxed{-\frac{-1}{2}}", r"So $x = -\frac{-1}{2}$.", "5e-1"],
+    "0.5": [r"\boxed{-\frac{-1}{2}}", r"So $x = -\frac{-1}{2}$.", "5e-1", "1⁄2"],
+    "-4": ["It is negative 4.", "Minus 4 degrees"],
+    "300000": ["3 hundred thousand", "About 0.3 Million people"],
     "2.5": [r"\boxed{2\frac{1}{2}}", "She needs 2 1/2 cups."],
     "So 1 + 2\n#### -7.5": ["It is -$7.50", r"\boxed{-\$7.50}"],
     "1500": [r"\boxed{1.5 \times 10^{3}}", "About 1.5 thousand people", "1.5e3"],
@@ -59,6 +61,10 @@ SPELLINGS = {
         "**Answer:** 18",
         "The answer is *18*.",
         "She makes $18/day",
+        "She needs at least 18 boxes.",
+        "He runs 18 times a week.",
+        "It is 18 μm, or so",
+        "| Total | 18 |",
         "She earns $18 a day!",
         "He is an 18-year-old",
         r"Thus \(18\).",
@@ -84,7 +90,9 @@ EXPRESSIONS = r"""
 3**2 ; 10-2 ; 10 - 2 ; x-2 ; x + 2 ; 2 + x ; 3 \times 2 ; 3*2 ; 3 * 2 ; 3(2) ; (2)^x ; -(2) ; \pm 2
 \frac{x}{2} ; \frac{2}{x} ; \frac{\sqrt{3}}{2} ; x/2 ; 2/x ; \pi/2 ; \log 2 ; \ln(2) ; (1, 2)
 1 or 2 ; x < 2 ; x \le 2 ; 1:2 ; a_2 ; 2i ; 0.\overline{2} ; 2\sqrt{x} ; 2/0 ; \{2\} ; \frac{1}{2}x
-[1,2) ; 1 \text{ and } 2
+[1,2) ; 1 \text{ and } 2 ; |2| ; \left|2\right| ; \|2\| ; ⌊2⌋ ; ⌈2⌉ ; 2θ ; Δ2 ; 2ⁿ ; 2₃ ; ∜2 ; 2⋅x
+x∕2 ; 0.5̅ ; 2 squared ; square root of 2 ; half of 2 ; 5 minus 2 ; 6 divided by 2 ; less than 2
+2 and a half ; 2 thirds ; 2 \text{ or more}
 """
 
 
