@@ -10,7 +10,7 @@ quickstart: .venv/base
 	$(BIN)/uniopsd train --config=quickstart
 
 study: .venv/base
-	$(BIN)/uniopsd prepare --config=alfworld_small
+	$(BIN)/uniopsd prepare --config=alfworld_study
 	$(BIN)/python -m benchmarks.study
 
 # Tests of logic, which start no long runs. Keep `make check` under two minutes on two cores.

@@ -9,7 +9,7 @@ def get_config() -> ConfigDict:
     config = read_config("alfworld_135m")
     config.num_updates = 10
     config.rollout.group_size = 8
-    config.optim.learning_rate = 5e-4
+    config.optim.learning_rate = 1e-3
     # Only a warm start that has learnt to read a peer gives the controller a correlation to go on.
     config.imitate.hindsight_share = 1.0
     config.imitate.steps = 100

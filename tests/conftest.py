@@ -1,8 +1,11 @@
 import os
 
+import numpy as np
+import pytest
 from hypothesis import settings
 
 from tests.data import CACHE
+from uniopsd.records import Episode, Row, Turn
 
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["UNIOPSD_CACHE"] = str(CACHE / "uniopsd")
@@ -12,3 +15,16 @@ os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def episode_rows():
+    """Makes the rows of an episode that ran `actions`."""
+
+    def make(group, number, actions, won=False, task=None, prompt="", hint=None):
+        nothing = np.zeros(0, np.int32)
+        turns = [Turn(prompt, nothing, False, "", "", nothing, nothing, x) for x in actions]
+        episode = Episode(task or group, group, number, [0], turns=turns, won=won, skill_hint=hint)
+        return [Row(episode, index, "", 0.0, 0.0) for index in range(len(turns))]
+
+    return make

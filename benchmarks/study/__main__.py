@@ -1,106 +1,91 @@
-"""Trains the runs of docs/results/study.md, and collects their figures in docs/results/study.csv.
+"""Runs the study of docs/results/study.md, and rebuilds that page. It resumes.
 
-python -m benchmarks.study [--jobs=2] [PART...]    # It resumes.
+python -m benchmarks.study [--jobs=2] [settings] [audits] [rates] [arms] [page]
 """
 
 import argparse
-import csv
-import itertools
-import subprocess
-import sys
+import functools
+from collections.abc import Iterator
 from pathlib import Path
-from statistics import fmean
+from typing import Any
 
-from benchmarks.study.page import TABLE, rebuild
-from uniopsd.report.runs import Run, find_runs
+from benchmarks.study import design, figures, page
+from benchmarks.study.jobs import Job, kept, run_all, uniopsd
 
-MAIN = "uniopsd", "placebo", "invvar", "gigpo", "grpo"
-RIVALS = "gigpo", "grpo", "agentopsd", "adrs", "hgpo", "graphgpo", "rloo", "dapo", "gspo", "dr_grpo"
-SEEDS = range(10, 15)
-RIVAL_SEEDS = range(3)
-TUNING_SEED = 100
-RATES = "0.0003", "0.0006"
-
-_AVERAGED = "teacher/coverage", "teacher/peer_coverage", "credit/correlation", "credit/mean_weight"
+# Held-out games are played by `evaluate`, so that a seed's arms share their first evaluation.
+_QUIET = {"eval.every": 0, "checkpoint.every": 0, "log.plot": False}
 
 
-def uniopsd(*words: object, **settings: object) -> None:
-    flags = [f"--config.{key.replace('__', '.')}={value}" for key, value in settings.items()]
-    subprocess.run([sys.executable, "-m", "uniopsd", *map(str, words), *flags], check=True)
+def train(folder: Path, config: str, flags: dict[str, Any]) -> None:
+    words = "train", f"--config={config}", f"--workdir={folder}"
+    kept(folder / "summary.json", *words, flags=_QUIET | flags)
 
 
-def sweep_from_warm_start(home: Path, seed: int, *words: object, **settings: object) -> None:
-    """All methods of a seed share its warm start."""
-    if not (warm := home / "warm" / str(seed)).exists():
-        uniopsd("imitate", "--config=alfworld_small", f"--out={warm}", seed=seed)
-    start = {
-        "model__name": warm,
-        "imitate__first": False,
-        "log__plot": False,
-        "checkpoint__every": 0,
-    }
-    uniopsd("sweep", "--config=alfworld_small", f"--seeds={seed}", *words, **start | settings)
+def settings(home: Path) -> Iterator[Job]:
+    for trial in design.TRIALS:
+        flags = design.TRIED | trial.flags | {"seed": trial.seed}
+        yield functools.partial(train, home / "settings" / trial.name, "alfworld_135m", flags)
 
 
-def best_rates(home: Path) -> dict[str, float]:
-    """By the mean success of the training episodes, so that no evaluation has a say."""
-    runs = sorted(find_runs([home / "tuning"], print), key=lambda x: mean(x, "rollout/success"))
-    return {run.config.method: run.config.optim.learning_rate for run in runs}
+def audit(folder: Path, step: int) -> None:
+    words = "audit", f"--workdir={folder}", f"--step={step}"
+    kept(folder / f"signals-{step}.json", *words, *design.AUDIT_SIZES)
+    kept(folder / f"rules-{step}.json", *words, "--stored", f"--methods={','.join(design.RULES)}")
 
 
-def mean(run: Run, key: str) -> float | None:
-    return fmean(values) if (values := run.series(key).values()) else None
+def audits(home: Path) -> Iterator[Job]:
+    for step in design.AUDITED_STEPS:
+        for trial in design.AUDITED:
+            yield functools.partial(audit, home / "settings" / trial.name, step)
 
 
-def figures(part: str, run: Run) -> dict[str, object]:
-    """A run's line of study.csv."""
-    config = run.config
-    curve = run.series("eval/success")
-    final = (run.series("eval_final/success") or curve).get(run.updates)
-    numbers = {"final": final, "training": mean(run, "rollout/success")}
-    numbers |= {key.partition("/")[2]: mean(run, key) for key in _AVERAGED}
-    return {
-        "part": part,
-        "method": config.method,
-        "seed": config.seed,
-        "rate": config.optim.learning_rate,
-        **{name: "" if x is None else round(x, 4) for name, x in numbers.items()},
-        "seconds": round(sum(sum(run.series(f"time/{x}").values()) for x in ("update", "eval"))),
-        "curve": " ".join(f"{update}:{x:.4f}" for update, x in curve.items()),
-    }
+def warm_start(home: Path, seed: int) -> dict[str, Any]:
+    """Makes the warm start that a seed's arms share, and returns the flags that start from it."""
+    folder = home / "warm" / str(seed)
+    if not folder.exists():
+        uniopsd("imitate", f"--config={design.CONFIG}", f"--out={folder}", flags={"seed": seed})
+    return {"seed": seed, "model.name": folder, "imitate.first": False}
+
+
+def rates(home: Path) -> Iterator[Job]:
+    start = warm_start(home, design.TUNING_SEED)
+    for rate in design.RATES:
+        for arm in design.TUNED_ARMS:
+            flags = start | {"method": design.ARMS[arm], "optim.learning_rate": rate}
+            yield functools.partial(train, home / "rates" / f"{arm}-{rate}", design.CONFIG, flags)
+
+
+def all_arms(home: Path, seed: int) -> None:
+    start = warm_start(home, seed)
+    folder = home / "arms" / str(seed)
+    kept(folder / "start.json", "evaluate", f"--config={design.CONFIG}", flags=start)
+    for arm, method in design.ARMS.items():
+        train(folder / arm, design.CONFIG, start | {"method": method})
+        kept(folder / arm / "end.json", "evaluate", f"--workdir={folder / arm}")
+
+
+def arms(home: Path) -> Iterator[Job]:
+    return (functools.partial(all_arms, home, seed) for seed in design.SEEDS)
+
+
+_PARTS = {"settings": settings, "audits": audits, "rates": rates, "arms": arms}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["tuning", "alfworld", "household", "page"])
+    parser.add_argument("parts", nargs="*", default=[*_PARTS, "page"])
     parser.add_argument("--workdir", type=Path, default=Path("runs/study"))
-    parser.add_argument("--jobs", default="2")
+    parser.add_argument("--jobs", type=int, default=2, help="runs at once")
     options = parser.parse_args()
-    home, jobs = options.workdir, f"--jobs={options.jobs}"
-    if "tuning" in options.parts:
-        grid = f"--methods={','.join(MAIN)}", f"--vary=optim.learning_rate={','.join(RATES)}"
-        sweep_from_warm_start(
-            home, TUNING_SEED, *grid, jobs, f"--workdir={home}/tuning", eval__every=0
-        )
-    if "alfworld" in options.parts:
-        rates = best_rates(home)
-        for seed, rate in itertools.product(SEEDS, sorted(set(rates.values()))):
-            methods = ",".join(method for method in MAIN if rates[method] == rate)
-            words = f"--methods={methods}", jobs, f"--workdir={home}/alfworld"
-            sweep_from_warm_start(home, seed, *words, optim__learning_rate=rate)
-    if "household" in options.parts:
-        grid = f"--methods={','.join(RIVALS)}", f"--seeds={','.join(map(str, RIVAL_SEEDS))}"
-        uniopsd("sweep", "--config=study", *grid, jobs, f"--workdir={home}/household")
+    if unknown := set(options.parts) - {*_PARTS, "page"}:
+        parser.error(f"There is no part {min(unknown)}. Choose among {', '.join(_PARTS)} and page.")
+    home = options.workdir.resolve()
+    for name, jobs_of in _PARTS.items():
+        if name in options.parts:
+            run_all(jobs_of(home), options.jobs)
     if "page" in options.parts:
-        parts = "tuning", "alfworld", "household"
-        rows = [
-            figures(x, run) for x in parts for run in find_runs([home / x], print) if run.finished
-        ]
-        with TABLE.open("w", newline="") as stream:
-            writer = csv.DictWriter(stream, list(rows[0]), lineterminator="\n")
-            writer.writeheader()
-            writer.writerows(rows)
-        rebuild()
+        figures.collect(home)
+        page.rebuild()
 
 
 if __name__ == "__main__":

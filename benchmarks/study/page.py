@@ -1,143 +1,221 @@
-"""Rebuilds the tables and the plot of docs/results/study.md from docs/results/study.csv.
+"""Rebuilds the tables and the plot of docs/results/study.md from the CSV files beside it.
 
 python -m benchmarks.study.page
 """
 
-import csv
 import math
 import re
-from operator import itemgetter
-from pathlib import Path
+from collections.abc import Callable, Sequence
 from statistics import fmean, stdev
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from scipy import optimize, stats
 
+from benchmarks.study import design, figures
 from uniopsd.report.intervals import over_seeds
-from uniopsd.report.runs import grouped
 
-DOCS = Path(__file__).parents[2] / "docs"
-TABLE = DOCS / "results/study.csv"
-PAGE = DOCS / "results/study.md"
-PLOT = DOCS / "images/study.png"
-COMPARISONS = ("uniopsd", "placebo"), ("uniopsd", "gigpo"), ("invvar", "gigpo"), ("gigpo", "grpo")
+PAGE = figures.RESULTS / "study.md"
+PLOT = figures.RESULTS.parent / "images/study.png"
 
-Runs = list[dict[str, str]]
+Line = dict[str, str]
+Table = list[list[str]]  # the headings, and then the rows
 
 
-def curve(run: dict[str, str]) -> dict[int, float]:
-    """A run's success in percent, by update."""
-    points = (point.split(":") for point in run["curve"].split())
-    return {int(update): 100 * float(success) for update, success in points}
+def number(value: float, form: str) -> str:
+    return f"{value:{form}}".replace("-", "−")
 
 
-def measures(runs: Runs) -> list[list[float]]:
-    """By seed: the mean over the evaluations after update 0, and the final success."""
-    over_curve = [fmean(value for update, value in curve(run).items() if update) for run in runs]
-    return [over_curve, [100 * float(run["final"]) for run in runs]]
+def bracketed(value: float, low: float, high: float, form: str) -> str:
+    return f"{number(value, form)} [{number(low, form)}, {number(high, form)}]"
 
 
-def differences(first: Runs, second: Runs) -> list[list[float]]:
-    """Each measure of the first method less the second's, by seed."""
-    assert [run["seed"] for run in first] == [run["seed"] for run in second]
-    return np.subtract(measures(first), measures(second)).tolist()
+def interval(values: Sequence[float], form: str) -> str:
+    """The mean, with Student's 95% interval."""
+    mean = over_seeds(values)
+    return bracketed(mean.value, mean.low, mean.high, form)
 
 
-def detectable(values: list[float]) -> float:
+def detectable(values: Sequence[float]) -> float:
     """The true difference that a two-sided paired t test at 5% finds four times in five."""
     freedom = len(values) - 1
-    shift = optimize.brentq(
-        lambda x: stats.nct.sf(stats.t.isf(0.025, freedom), freedom, x) - 0.8, 0, 30
-    )
+    critical = stats.t.isf(0.025, freedom)
+    shift = optimize.brentq(lambda shift: stats.nct.sf(critical, freedom, shift) - 0.8, 0, 30)
     return shift * stdev(values) / math.sqrt(len(values))
 
 
-def interval(values: list[float], sign: str = "") -> str:
-    mean = over_seeds(values)
-    return f"{mean.value:{sign}.1f} [{mean.low:{sign}.1f}, {mean.high:{sign}.1f}]".replace("-", "−")
+def runs(part: str, name: str) -> list[Line]:
+    return [run for run in figures.read(figures.RUNS) if (run["part"], run["name"]) == (part, name)]
 
 
-def averaged(runs: Runs, column: str, scale: float = 1, digits: int = 2) -> str:
-    values = [scale * float(run[column]) for run in runs if run[column]]
-    return f"{fmean(values):.{digits}f}".replace("-", "−") if values else ""
+def points(run: Line) -> list[float]:
+    """The success of each update's episodes, in percent."""
+    return [100 * float(point) for point in run["curve"].split()]
 
 
-def markdown(headings: str, rows: list[list[str]]) -> str:
-    lines = [f"| {headings} |", "|---" * len(rows[0]) + "|"]
-    return "\n".join(lines + [f"| {' | '.join(row)} |" for row in rows])
+def curve(run: Line) -> float:
+    """The first update's episodes are played before any learning, and are left out."""
+    return fmean(points(run)[1:])
 
 
-def read_parts() -> dict[str, dict[str, Runs]]:
-    with TABLE.open() as stream:
-        rows = sorted(
-            csv.DictReader(stream), key=lambda row: (int(row["seed"]), float(row["rate"]))
-        )
-    return {
-        part[0]["part"]: {runs[0]["method"]: runs for runs in grouped(part, itemgetter("method"))}
-        for part in grouped(rows, itemgetter("part"))
-    }
+def held_out(run: Line) -> float:
+    return 100 * float(run["end"])
 
 
-def method_row(name: str, runs: Runs) -> list[str]:
-    row = [f"`{name}`", runs[0]["rate"], *map(interval, measures(runs))]
-    row += [averaged(runs, column, 100, 1) for column in ("coverage", "peer_coverage")]
-    has_teacher = float(runs[0]["coverage"]) > 0
-    for column in ("correlation", "mean_weight"):
-        row.append(averaged(runs, column) if has_teacher else "")
-    return row
+def settings_table() -> Table:
+    headings = "Setting", "Seed", "Rate", "Correlation", "Global weight", "Mean outcome weight"
+    table = [[*headings, "Seconds an update"]]
+    for trial in design.TRIALS:
+        (run,) = runs("settings", trial.name)
+        row = [trial.label, run["seed"], run["rate"], f"{float(run['correlation']):.2f}"]
+        row += [f"{float(run[column]):.3f}" for column in ("global_weight", "mean_weight")]
+        table.append([*row, f"{int(run['seconds']) / len(points(run)):.0f}"])
+    return table
 
 
-def comparison_row(first: str, second: str, by_method: dict[str, Runs]) -> list[str]:
-    row = [f"`{first}` − `{second}`"]
-    for by_seed in differences(by_method[first], by_method[second]):
-        row += [interval(by_seed, "+"), f"{detectable(by_seed):.1f}"]
-    return row
+def audited(rows: str, figure: str) -> list[Line]:
+    """One figure of each audit."""
+    lines = figures.read(figures.AUDITS)
+    return [line for line in lines if (line["rows"], line["figure"]) == (rows, figure)]
 
 
-def household_row(name: str, by_method: dict[str, Runs]) -> list[str]:
-    over_curve, _ = differences(by_method[name], by_method["grpo"])
-    against_grpo = "" if name == "grpo" else interval(over_curve, "+")
-    return [f"`{name}`", *map(interval, measures(by_method[name])), against_grpo]
+def values(lines: Sequence[Line]) -> list[float]:
+    return [float(line["value"]) for line in lines]
 
 
-def tables() -> dict[str, str]:
-    parts = read_parts()
-    each = [method_row(name, runs) for name, runs in parts["alfworld"].items()]
-    paired = [comparison_row(*pair, parts["alfworld"]) for pair in COMPARISONS]
-    household = [household_row(name, parts["household"]) for name in parts["household"]]
-    signals = (
-        "Rows taught | Rows that a peer would teach | Correlation of the credits | Outcome weight"
+def audit_table(columns: dict[str, tuple[str, str, str]]) -> Table:
+    """A row for each audit, and one for their mean. A column is its rows, figure and format."""
+    by_column = []
+    for rows, figure, form in columns.values():
+        lines = audited(rows, figure)
+        cells = [
+            bracketed(*(float(line[end]) for end in ("value", "low", "high")), form)
+            for line in lines
+        ]
+        by_column.append([*cells, f"**{interval(values(lines), form)}**"])
+    names = [f"Seed {line['seed']}, update {line['step']}" for line in audited("all", "rows")]
+    return [["Audit", *columns], *map(list, zip([*names, "**Mean**"], *by_column, strict=True))]
+
+
+def signals_table() -> Table:
+    return audit_table(
+        {
+            "Outcome credit": ("both", "outcome", ".2f"),
+            "Hindsight credit": ("both", "hindsight", ".2f"),
+            "Hindsight − placebo": ("both", "hindsight - placebo", "+.2f"),
+            "The same, on all rows": ("all", "hindsight - placebo", "+.2f"),
+        }
     )
-    return {
-        "methods": markdown(f"Method | Rate | Curve | Held out | {signals}", each),
-        "differences": markdown("Comparison | Curve | Detectable | Held out | Detectable", paired),
-        "household": markdown("Method | Curve | Final | Curve, less `grpo`'s", household),
-    }
+
+
+def mixing_table() -> Table:
+    return audit_table(
+        {
+            "Best outcome weight": ("all", "hindsight mixing weight", ".2f"),
+            "Its gain over outcome credit": ("all", "hindsight mixing gain", "+.3f"),
+            "The same for the placebo": ("all", "placebo mixing gain", "+.3f"),
+        }
+    )
+
+
+def rules_table() -> Table:
+    table = [["Rule", "Correlation with the true advantage", "Less `gigpo`'s"]]
+    of_gigpo = values(audited("all", "gigpo"))
+    for method, label in design.RULES.items():
+        correlations = values(audited("all", method))
+        gains = np.subtract(correlations, of_gigpo).tolist()
+        gain = "" if method == "gigpo" else interval(gains, "+.3f")
+        table.append([label, f"{fmean(correlations):.3f}", gain])
+    return table
+
+
+def rates_table() -> Table:
+    curves = {arm: list(map(curve, runs("rates", arm))) for arm in design.TUNED_ARMS}
+    curves = {f"`{arm}`": row for arm, row in curves.items()}
+    curves["Mean"] = np.mean(list(curves.values()), 0).tolist()
+    rows = [[name, *(f"{value:.1f}" for value in row)] for name, row in curves.items()]
+    return [["Arm", *map(str, design.RATES)], *rows]
+
+
+def arms_table() -> Table:
+    table = [["Arm", "Curve", "Held out", "Rows taught", "Global weight", "Mean outcome weight"]]
+    for arm in design.ARMS:
+        seeds = runs("arms", arm)
+        row = [f"`{arm}`"]
+        row += [interval(list(map(measure, seeds)), ".1f") for measure in (curve, held_out)]
+        row.append(f"{100 * fmean(float(run['taught']) for run in seeds):.0f}")
+        for column in ("global_weight", "mean_weight"):
+            weights = [float(run[column]) for run in seeds if run[column] and float(run["taught"])]
+            row.append(f"{fmean(weights):.3f}" if weights else "")
+        table.append(row)
+    starts = [100 * float(run["start"]) for run in runs("arms", "gigpo")]
+    return [*table, ["The warm starts", "", interval(starts, ".1f"), "", "", ""]]
+
+
+def paired(first: str, second: str, measure: Callable[[Line], Any]) -> list[Any]:
+    """The first arm's measure less the second's, for each seed."""
+    pairs = zip(runs("arms", first), runs("arms", second), strict=True)
+    return [np.subtract(measure(one), measure(other)) for one, other in pairs]
+
+
+def differences_table() -> Table:
+    table = [["Comparison", "Curve", "Detectable", "Held out", "Detectable"]]
+    for first, second in design.COMPARISONS:
+        row = [f"`{first}` − `{second}`"]
+        for measure in (curve, held_out):
+            by_seed = paired(first, second, measure)
+            row += [interval(by_seed, "+.1f"), f"{detectable(by_seed):.1f}"]
+        table.append(row)
+    return table
+
+
+_TABLES = {
+    "settings": settings_table,
+    "signals": signals_table,
+    "mixing": mixing_table,
+    "rules": rules_table,
+    "rates": rates_table,
+    "arms": arms_table,
+    "differences": differences_table,
+}
+
+
+def markdown(table: Table) -> str:
+    headings, *rows = (f"| {' | '.join(row)} |" for row in table)
+    return "\n".join([headings, "|---" * len(table[0]) + "|", *rows])
 
 
 def page() -> str:
     """The page, with each table between its two comments made anew."""
-    text = PAGE.read_text()
-    for name, table in tables().items():
-        marked = f"<!-- {name} -->\n{table}\n<!-- end -->"
-        text = re.sub(rf"<!-- {name} -->.*?<!-- end -->", lambda _, x=marked: x, text, flags=re.S)
-    return text
+
+    def remade(marked: re.Match[str]) -> str:
+        name = marked[1]
+        return f"<!-- {name} -->\n{markdown(_TABLES[name]())}\n<!-- end -->"
+
+    return re.sub(r"<!-- (\w+) -->.*?<!-- end -->", remade, PAGE.read_text(), flags=re.S)
+
+
+def plot() -> Figure:
+    figure = Figure(figsize=(10, 3.6), layout="constrained")
+    levels, gaps = figure.subplots(1, 2)
+    levels.set(xlabel="Update", ylabel="Success on fresh training tasks (%)")
+    gaps.set(xlabel="Update", ylabel="Less gigpo's, with 95% intervals")
+    for arm in design.ARMS:
+        means = np.mean([points(run) for run in runs("arms", arm)], 0)
+        updates = range(1, len(means) + 1)
+        (line,) = levels.plot(updates, means, label=arm)
+        by_update = np.transpose(paired(arm, "gigpo", points)).tolist()
+        middles, lows, highs, _ = zip(*map(over_seeds, by_update), strict=True)
+        gaps.plot(updates, middles, color=line.get_color())
+        gaps.fill_between(updates, lows, highs, color=line.get_color(), alpha=0.1, linewidth=0)
+    levels.legend(loc="lower right")
+    return figure
 
 
 def rebuild() -> None:
     PAGE.write_text(page())
-    figure = Figure(figsize=(6, 3.5), layout="constrained")
-    axes = figure.add_subplot(xlabel="Update", ylabel="Success on valid_seen (%)")
-    for name, runs in read_parts()["alfworld"].items():
-        points = {
-            update: over_seeds([curve(run)[update] for run in runs]) for update in curve(runs[0])
-        }
-        means, lows, highs, _ = zip(*points.values(), strict=True)
-        (line,) = axes.plot(list(points), means, label=name)
-        axes.fill_between(list(points), lows, highs, color=line.get_color(), alpha=0.1, linewidth=0)
-    axes.legend(loc="lower right")
-    figure.savefig(PLOT, dpi=120)
+    plot().savefig(PLOT, dpi=100)
 
 
 if __name__ == "__main__":
