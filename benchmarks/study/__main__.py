@@ -1,6 +1,6 @@
 """Runs the study of docs/results/study.md, and rebuilds that page. It resumes.
 
-python -m benchmarks.study [--jobs=2] [settings] [audits] [rates] [arms] [page]
+python -m benchmarks.study [--jobs=2] [settings] [audits] [rates] [arms] [checks]
 """
 
 import argparse
@@ -68,24 +68,38 @@ def arms(home: Path) -> Iterator[Job]:
     return (functools.partial(all_arms, home, seed) for seed in design.SEEDS)
 
 
-_PARTS = {"settings": settings, "audits": audits, "rates": rates, "arms": arms}
+def check(folder: Path) -> None:
+    methods = f"--methods={','.join(design.CHECKED_RULES)}"
+    words = "audit", f"--workdir={folder}", "--step=0", methods, *design.CHECK_SIZES
+    kept(folder / "check.json", *words, flags=design.CHECKED_GAMES)
+
+
+def checks(home: Path) -> Iterator[Job]:
+    for seed in design.CHECKED_SEEDS:
+        yield functools.partial(check, home / "arms" / str(seed) / "uniopsd")
+
+
+_PARTS = {"settings": settings, "audits": audits, "rates": rates, "arms": arms, "checks": checks}
+_NEEDS = {"audits": "settings", "checks": "arms"}  # An audit reads the checkpoints of these.
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=[*_PARTS, "page"])
+    parser.add_argument("parts", nargs="*", default=list(_PARTS))
     parser.add_argument("--workdir", type=Path, default=Path("runs/study"))
     parser.add_argument("--jobs", type=int, default=2, help="runs at once")
     options = parser.parse_args()
-    if unknown := set(options.parts) - {*_PARTS, "page"}:
-        parser.error(f"There is no part {min(unknown)}. Choose among {', '.join(_PARTS)} and page.")
+    if unknown := set(options.parts) - set(_PARTS):
+        parser.error(f"There is no part {min(unknown)}. Choose among {', '.join(_PARTS)}.")
+    for part, earlier in _NEEDS.items():
+        if part in options.parts:
+            options.parts.append(earlier)
     home = options.workdir.resolve()
-    for name, jobs_of in _PARTS.items():
-        if name in options.parts:
+    for part, jobs_of in _PARTS.items():
+        if part in options.parts:
             run_all(jobs_of(home), options.jobs)
-    if "page" in options.parts:
-        figures.collect(home)
-        page.rebuild()
+            figures.collect(home, part)
+    page.rebuild()
 
 
 if __name__ == "__main__":

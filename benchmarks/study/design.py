@@ -89,7 +89,7 @@ TUNING_SEED = 100
 RATES = 2.5e-4, 5e-4, 1e-3, 2e-3
 
 # 4. The arms, on fresh seeds.
-SEEDS = range(30, 42)
+SEEDS = range(30, 38)
 COMPARISONS = (
     ("uniopsd", "gigpo"),
     ("frozen_rho", "gigpo"),
@@ -99,3 +99,9 @@ COMPARISONS = (
     ("peer_ratio", "uniopsd"),
     ("gigpo", "grpo"),
 )
+
+# 5. Audits of fresh warm starts on games that no demonstration has shown.
+CHECKED_SEEDS = SEEDS[:4]
+CHECKED_RULES = OURS, "gigpo"
+CHECKED_GAMES = {"env.train_split": "valid_seen", "env.held_out": 0}
+CHECK_SIZES = "--tasks=32", "--rows=1600", "--continuations=16"

@@ -23,9 +23,9 @@ def _read(path: Path) -> Any:
     return json.loads(path.read_text())
 
 
-def _run_line(part: str, name: str, folder: Path) -> Line:
+def _run_line(name: str, folder: Path) -> Line:
     run = uniopsd.read_run(folder)
-    line = {"part": part, "name": name, "seed": run.config.seed}
+    line = {"name": name, "seed": run.config.seed}
     line["rate"] = run.config.optim.learning_rate
     for column, file in (("start", folder.parent / "start.json"), ("end", folder / "end.json")):
         line[column] = round(_read(file)["success"], 4) if file.exists() else ""
@@ -37,48 +37,75 @@ def _run_line(part: str, name: str, folder: Path) -> Line:
     return line
 
 
-def _run_lines(home: Path) -> Iterator[Line]:
+def _settings(home: Path) -> Iterator[Line]:
     for trial in design.TRIALS:
-        yield _run_line("settings", trial.name, home / "settings" / trial.name)
+        yield _run_line(trial.name, home / "settings" / trial.name)
+
+
+def _rates(home: Path) -> Iterator[Line]:
     for arm in design.TUNED_ARMS:
         for rate in design.RATES:
-            yield _run_line("rates", arm, home / "rates" / f"{arm}-{rate}")
+            yield _run_line(arm, home / "rates" / f"{arm}-{rate}")
+
+
+def _arms(home: Path) -> Iterator[Line]:
     for arm in design.ARMS:
         for seed in design.SEEDS:
-            yield _run_line("arms", arm, home / "arms" / str(seed) / arm)
+            yield _run_line(arm, home / "arms" / str(seed) / arm)
 
 
 def _intervals(audit: Line) -> dict[str, Line]:
     """Each figure of one population of rows, by a name of its own."""
     found = audit["correlations"] | audit["differences"] | audit["methods"]
+    ours_less_gigpo = f"{design.OURS} - gigpo"  # A difference is named in the order of --methods.
+    if ours_less_gigpo in audit["method_differences"]:
+        found["peer_ratio - gigpo"] = audit["method_differences"][ours_less_gigpo]
     for signal, mixture in audit["mixing"].items():
         found |= {f"{signal} mixing {name}": interval for name, interval in mixture.items()}
     counts = {name: {"value": audit[name]} for name in ("rows", "reliability")}
     return found | counts
 
 
-def _audit_lines(home: Path) -> Iterator[Line]:
+def _audit_lines(file: Path, seed: int, step: int) -> Iterator[Line]:
+    audit = _read(file)
+    for rows, figures in (("both", audit), ("all", audit["all_rows"])):
+        for name, interval in _intervals(figures).items():
+            numbers = {key: round(value, 4) for key, value in interval.items()}
+            yield {"seed": seed, "step": step, "rows": rows, "figure": name} | numbers
+
+
+def _audits(home: Path) -> Iterator[Line]:
     for step in design.AUDITED_STEPS:
         for trial in design.AUDITED:
-            audit = _read(home / "settings" / trial.name / f"rules-{step}.json")
-            for rows, figures in (("both", audit), ("all", audit["all_rows"])):
-                for name, interval in _intervals(figures).items():
-                    numbers = {key: round(value, 4) for key, value in interval.items()}
-                    yield {"seed": trial.seed, "step": step, "rows": rows, "figure": name} | numbers
+            file = home / "settings" / trial.name / f"rules-{step}.json"
+            yield from _audit_lines(file, trial.seed, step)
 
 
-def _write(path: Path, lines: list[Line]) -> None:
-    with path.open("w", newline="") as stream:
-        writer = csv.DictWriter(stream, list(lines[0]), lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(lines)
+def _checks(home: Path) -> Iterator[Line]:
+    for seed in design.CHECKED_SEEDS:
+        yield from _audit_lines(home / f"arms/{seed}/uniopsd/check.json", seed, 0)
 
 
-def collect(home: Path) -> None:
-    _write(RUNS, list(_run_lines(home)))
-    _write(AUDITS, list(_audit_lines(home)))
+_PARTS = {
+    "settings": (RUNS, _settings),
+    "audits": (AUDITS, _audits),
+    "rates": (RUNS, _rates),
+    "arms": (RUNS, _arms),
+    "checks": (AUDITS, _checks),
+}
 
 
 def read(path: Path) -> list[dict[str, str]]:
     with path.open(newline="") as stream:
         return list(csv.DictReader(stream))
+
+
+def collect(home: Path, part: str) -> None:
+    """Replaces the lines of one part of the study with those of its runs in `home`."""
+    path, lines_of = _PARTS[part]
+    lines = [line for line in read(path) if line["part"] != part]
+    lines += [{"part": part} | line for line in lines_of(home)]
+    with path.open("w", newline="") as stream:
+        writer = csv.DictWriter(stream, list(lines[0]), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows(lines)

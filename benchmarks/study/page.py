@@ -74,9 +74,9 @@ def settings_table() -> Table:
     return table
 
 
-def audited(rows: str, figure: str) -> list[Line]:
+def audited(rows: str, figure: str, part: str = "audits") -> list[Line]:
     """One figure of each audit."""
-    lines = figures.read(figures.AUDITS)
+    lines = [line for line in figures.read(figures.AUDITS) if line["part"] == part]
     return [line for line in lines if (line["rows"], line["figure"]) == (rows, figure)]
 
 
@@ -84,17 +84,17 @@ def values(lines: Sequence[Line]) -> list[float]:
     return [float(line["value"]) for line in lines]
 
 
-def audit_table(columns: dict[str, tuple[str, str, str]]) -> Table:
+def audit_table(columns: dict[str, tuple[str, str, str]], part: str = "audits") -> Table:
     """A row for each audit, and one for their mean. A column is its rows, figure and format."""
     by_column = []
     for rows, figure, form in columns.values():
-        lines = audited(rows, figure)
+        lines = audited(rows, figure, part)
         cells = [
             bracketed(*(float(line[end]) for end in ("value", "low", "high")), form)
             for line in lines
         ]
         by_column.append([*cells, f"**{interval(values(lines), form)}**"])
-    names = [f"Seed {line['seed']}, update {line['step']}" for line in audited("all", "rows")]
+    names = [f"Seed {line['seed']}, update {line['step']}" for line in audited("all", "rows", part)]
     return [["Audit", *columns], *map(list, zip([*names, "**Mean**"], *by_column, strict=True))]
 
 
@@ -117,6 +117,16 @@ def mixing_table() -> Table:
             "The same for the placebo": ("all", "placebo mixing gain", "+.3f"),
         }
     )
+
+
+def checks_table() -> Table:
+    columns = {
+        "Hindsight − placebo, on rows with both": ("both", "hindsight - placebo", "+.2f"),
+        "On all rows": ("all", "hindsight - placebo", "+.2f"),
+        "Best outcome weight": ("all", "hindsight mixing weight", ".2f"),
+        "`peer_ratio` − `gigpo`": ("all", "peer_ratio - gigpo", "+.2f"),
+    }
+    return audit_table(columns, "checks")
 
 
 def rules_table() -> Table:
@@ -175,6 +185,7 @@ _TABLES = {
     "signals": signals_table,
     "mixing": mixing_table,
     "rules": rules_table,
+    "checks": checks_table,
     "rates": rates_table,
     "arms": arms_table,
     "differences": differences_table,
