@@ -20,6 +20,7 @@ QUICK_TESTS := tests/config tests/console tests/credit tests/files tests/rollout
 	tests/envs/test_dialogue.py tests/envs/test_household.py tests/learn/test_losses.py \
 	tests/envs/scienceworld/test_protocol.py tests/study/test_grid.py \
 	tests/learn/test_teachers.py tests/methods/test_rules_of_rivals.py \
+	tests/methods/test_peer_ratio.py \
 	tests/model/test_packing.py tests/report/test_intervals.py tests/report/test_pairing.py \
 	tests/sampling/test_block_manager.py tests/store/test_history.py
 

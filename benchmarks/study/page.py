@@ -80,8 +80,12 @@ def audited(rows: str, figure: str, part: str = "audits") -> list[Line]:
     return [line for line in lines if (line["rows"], line["figure"]) == (rows, figure)]
 
 
-def values(lines: Sequence[Line]) -> list[float]:
-    return [float(line["value"]) for line in lines]
+def by_seed(lines: Sequence[Line]) -> list[float]:
+    """Each seed's mean. A run's two audits are not independent, so they count as one."""
+    values: dict[str, list[float]] = {}
+    for line in lines:
+        values.setdefault(line["seed"], []).append(float(line["value"]))
+    return [fmean(of_seed) for of_seed in values.values()]
 
 
 def audit_table(columns: dict[str, tuple[str, str, str]], part: str = "audits") -> Table:
@@ -93,7 +97,7 @@ def audit_table(columns: dict[str, tuple[str, str, str]], part: str = "audits") 
             bracketed(*(float(line[end]) for end in ("value", "low", "high")), form)
             for line in lines
         ]
-        by_column.append([*cells, f"**{interval(values(lines), form)}**"])
+        by_column.append([*cells, f"**{interval(by_seed(lines), form)}**"])
     names = [f"Seed {line['seed']}, update {line['step']}" for line in audited("all", "rows", part)]
     return [["Audit", *columns], *map(list, zip([*names, "**Mean**"], *by_column, strict=True))]
 
@@ -131,9 +135,9 @@ def checks_table() -> Table:
 
 def rules_table() -> Table:
     table = [["Rule", "Correlation with the true advantage", "Less `gigpo`'s"]]
-    of_gigpo = values(audited("all", "gigpo"))
+    of_gigpo = by_seed(audited("all", "gigpo"))
     for method, label in design.RULES.items():
-        correlations = values(audited("all", method))
+        correlations = by_seed(audited("all", method))
         gains = np.subtract(correlations, of_gigpo).tolist()
         gain = "" if method == "gigpo" else interval(gains, "+.3f")
         table.append([label, f"{fmean(correlations):.3f}", gain])
@@ -174,8 +178,8 @@ def differences_table() -> Table:
     for first, second in design.COMPARISONS:
         row = [f"`{first}` − `{second}`"]
         for measure in (curve, held_out):
-            by_seed = paired(first, second, measure)
-            row += [interval(by_seed, "+.1f"), f"{detectable(by_seed):.1f}"]
+            gains = paired(first, second, measure)
+            row += [interval(gains, "+.1f"), f"{detectable(gains):.1f}"]
         table.append(row)
     return table
 
