@@ -1,11 +1,11 @@
 """Runs the study of docs/results/study.md, and rebuilds that page. It resumes.
 
-python -m benchmarks.study [--jobs=2] [settings] [audits] [rates] [arms] [checks]
+python -m benchmarks.study [--jobs=2] [--seeds=30,31] [settings] [audits] [rates] [arms] [checks]
 """
 
 import argparse
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -64,8 +64,8 @@ def all_arms(home: Path, seed: int) -> None:
         kept(folder / arm / "end.json", "evaluate", f"--workdir={folder / arm}")
 
 
-def arms(home: Path) -> Iterator[Job]:
-    return (functools.partial(all_arms, home, seed) for seed in design.SEEDS)
+def arms(home: Path, seeds: Sequence[int]) -> Iterator[Job]:
+    return (functools.partial(all_arms, home, seed) for seed in seeds)
 
 
 def check(folder: Path) -> None:
@@ -74,12 +74,20 @@ def check(folder: Path) -> None:
     kept(folder / "check.json", *words, flags=design.CHECKED_GAMES)
 
 
-def checks(home: Path) -> Iterator[Job]:
-    for seed in design.CHECKED_SEEDS:
-        yield functools.partial(check, home / "arms" / str(seed) / "uniopsd")
+def checks(home: Path, seeds: Sequence[int]) -> Iterator[Job]:
+    for seed in seeds:
+        if seed in design.CHECKED_SEEDS:
+            yield functools.partial(check, home / "arms" / str(seed) / "uniopsd")
 
 
-_PARTS = {"settings": settings, "audits": audits, "rates": rates, "arms": arms, "checks": checks}
+def seed_list(text: str) -> list[int]:
+    seeds = sorted({int(seed) for seed in text.split(",")})
+    if not set(seeds) <= set(design.SEEDS):
+        raise argparse.ArgumentTypeError(f"choose among the study's seeds, {list(design.SEEDS)}")
+    return seeds
+
+
+_PARTS = "settings", "audits", "rates", "arms", "checks"
 _NEEDS = {"audits": "settings", "checks": "arms"}  # An audit reads the checkpoints of these.
 
 
@@ -88,6 +96,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", default=list(_PARTS))
     parser.add_argument("--workdir", type=Path, default=Path("runs/study"))
     parser.add_argument("--jobs", type=int, default=2, help="runs at once")
+    parser.add_argument("--seeds", type=seed_list, default=design.SEEDS, help="of arms and checks")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(_PARTS):
         parser.error(f"There is no part {min(unknown)}. Choose among {', '.join(_PARTS)}.")
@@ -95,9 +104,16 @@ def main() -> None:
         if part in options.parts:
             options.parts.append(earlier)
     home = options.workdir.resolve()
-    for part, jobs_of in _PARTS.items():
+    jobs = {
+        "settings": settings(home),
+        "audits": audits(home),
+        "rates": rates(home),
+        "arms": arms(home, options.seeds),
+        "checks": checks(home, options.seeds),
+    }
+    for part in _PARTS:
         if part in options.parts:
-            run_all(jobs_of(home), options.jobs)
+            run_all(jobs[part], options.jobs)
             figures.collect(home, part)
     page.rebuild()
 

@@ -49,9 +49,10 @@ def _rates(home: Path) -> Iterator[Line]:
 
 
 def _arms(home: Path) -> Iterator[Line]:
-    for arm in design.ARMS:
-        for seed in design.SEEDS:
-            yield _run_line(arm, home / "arms" / str(seed) / arm)
+    for seed in design.SEEDS:
+        folders = {arm: home / "arms" / str(seed) / arm for arm in design.ARMS}
+        if all((folder / "end.json").exists() for folder in folders.values()):
+            yield from (_run_line(arm, folder) for arm, folder in folders.items())
 
 
 def _intervals(audit: Line) -> dict[str, Line]:
@@ -83,7 +84,9 @@ def _audits(home: Path) -> Iterator[Line]:
 
 def _checks(home: Path) -> Iterator[Line]:
     for seed in design.CHECKED_SEEDS:
-        yield from _audit_lines(home / f"arms/{seed}/uniopsd/check.json", seed, 0)
+        file = home / f"arms/{seed}/uniopsd/check.json"
+        if file.exists():
+            yield from _audit_lines(file, seed, 0)
 
 
 _PARTS = {
@@ -101,10 +104,11 @@ def read(path: Path) -> list[dict[str, str]]:
 
 
 def collect(home: Path, part: str) -> None:
-    """Replaces the lines of one part of the study with those of its runs in `home`."""
+    """Replaces one part's lines for the seeds that have finished in `home`, and keeps the rest."""
     path, lines_of = _PARTS[part]
-    lines = [line for line in read(path) if line["part"] != part]
-    lines += [{"part": part} | line for line in lines_of(home)]
+    fresh = [{"part": part} | line for line in lines_of(home)]
+    replaced = {(part, str(line["seed"])) for line in fresh}
+    lines = [line for line in read(path) if (line["part"], line["seed"]) not in replaced] + fresh
     with path.open("w", newline="") as stream:
         writer = csv.DictWriter(stream, list(lines[0]), lineterminator="\n")
         writer.writeheader()
