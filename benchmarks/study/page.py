@@ -128,6 +128,7 @@ def checks_table() -> Table:
         "Hindsight − placebo, on rows with both": ("both", "hindsight - placebo", "+.2f"),
         "On all rows": ("all", "hindsight - placebo", "+.2f"),
         "Best outcome weight": ("all", "hindsight mixing weight", ".2f"),
+        "Its gain": ("all", "hindsight mixing gain", "+.3f"),
         "`peer_ratio` − `gigpo`": ("all", "peer_ratio - gigpo", "+.2f"),
     }
     return audit_table(columns, "checks")
