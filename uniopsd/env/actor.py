@@ -166,6 +166,7 @@ class ThreadedActor(Actor):
         self._folder = os.getcwd()
         self._generators_mark = 0
         self._module_count = 0
+        self._closed = False
 
     def run(self, commands: list[Command]) -> None:
         """Returns at once."""
@@ -179,6 +180,7 @@ class ThreadedActor(Actor):
                 self._thread_count += 1
 
     def close(self) -> None:
+        self._closed = True
         for _ in range(self._thread_count):
             self._commands.put(None)
         # An instance whose step hangs may hang in `close` too.
@@ -207,6 +209,8 @@ class ThreadedActor(Actor):
 
     def _report_step(self, episode: int, step: Step) -> None:
         """First checks that the step left alone what all threads share."""
+        if self._closed:  # A step that hung has returned, and the process has moved on.
+            return
         name = self._settings.env.id
         if os.getcwd() != self._folder:
             os.chdir(self._folder)
