@@ -4,6 +4,8 @@ import json
 import logging
 import subprocess
 import sys
+import threading
+from pathlib import Path
 
 import pytest
 
@@ -88,6 +90,17 @@ def test_a_passing_fault_changes_nothing(workers, concurrency, oddity, tmp_path,
     settings = config(workers, concurrency, timeout=0.5, folder=tmp_path, oddity=oddity)
     assert play(settings) == stories()
     assert "Replaying" in caplog.text
+
+
+def test_a_step_that_outlives_its_pool_leaves_the_working_folder_alone(tmp_path, monkeypatch):
+    earlier = set(threading.enumerate())
+    gate = f"while not os.path.exists('{tmp_path}/open'): time.sleep(0.01)"
+    play(config(0, 4, timeout=0.5, folder=tmp_path, oddity=gate))
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "open").touch()
+    for thread in set(threading.enumerate()) - earlier:
+        thread.join(5)
+    assert Path.cwd() == tmp_path
 
 
 def test_a_crash_among_threads_is_pinned_on_its_task():
