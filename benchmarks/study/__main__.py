@@ -87,22 +87,16 @@ def seed_list(text: str) -> list[int]:
     return seeds
 
 
-_PARTS = "settings", "audits", "rates", "arms", "checks"
 _NEEDS = {"audits": "settings", "checks": "arms"}  # An audit reads the checkpoints of these.
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(_PARTS))
+    parser.add_argument("parts", nargs="*")
     parser.add_argument("--workdir", type=Path, default=Path("runs/study"))
     parser.add_argument("--jobs", type=int, default=2, help="runs at once")
     parser.add_argument("--seeds", type=seed_list, default=design.SEEDS, help="of arms and checks")
     options = parser.parse_args()
-    if unknown := set(options.parts) - set(_PARTS):
-        parser.error(f"There is no part {min(unknown)}. Choose among {', '.join(_PARTS)}.")
-    for part, earlier in _NEEDS.items():
-        if part in options.parts:
-            options.parts.append(earlier)
     home = options.workdir.resolve()
     jobs = {
         "settings": settings(home),
@@ -111,8 +105,12 @@ def main() -> None:
         "arms": arms(home, options.seeds),
         "checks": checks(home, options.seeds),
     }
-    for part in _PARTS:
-        if part in options.parts:
+    chosen = set(options.parts or jobs)
+    if unknown := chosen - set(jobs):
+        parser.error(f"There is no part {min(unknown)}. Choose among {', '.join(jobs)}.")
+    chosen |= {earlier for part, earlier in _NEEDS.items() if part in chosen}
+    for part in jobs:
+        if part in chosen:
             run_all(jobs[part], options.jobs)
             figures.collect(home, part)
     page.rebuild()
