@@ -137,3 +137,17 @@ def test_another_code_page_is_not_taken_for_the_western_one(tmp_path, text, enco
 def test_western_text_is_read(tmp_path, text):
     (tmp_path / "rows.csv").write_bytes(f"prompt\n{text}\n".encode("cp1252"))
     assert prompts_in(tmp_path / "rows.csv") == [text]
+
+
+@pytest.mark.parametrize("above", ["```jsonl", "// Exported today", "# One\n\n# Two", "/* One */"])
+@pytest.mark.parametrize("rows", ['{"prompt": "a", "answer": "b"}', '[\n  {\n    "prompt": "a"}]'])
+def test_json_below_a_comment_or_a_fence_is_not_taken_for_csv(tmp_path, above, rows):
+    (tmp_path / "rows.jsonl").write_text(f"{above}\n{rows}\n")
+    with pytest.raises(UserError, match=r"line 1: not valid JSON.*remove the line"):
+        prompts_in(tmp_path / "rows.jsonl")
+
+
+@pytest.mark.parametrize("header", ["# A title\n[id],prompt", "#,prompt"])
+def test_csv_may_start_as_a_comment_does(tmp_path, header):
+    (tmp_path / "rows.csv").write_text(f"{header}\n[1],a\n")
+    assert prompts_in(tmp_path / "rows.csv") == ["a"]
