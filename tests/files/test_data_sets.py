@@ -139,9 +139,9 @@ def test_western_text_is_read(tmp_path, text):
     assert prompts_in(tmp_path / "rows.csv") == [text]
 
 
-@pytest.mark.parametrize("above", ["```jsonl", "// Exported today", "# One\n\n# Two", "/* One */"])
+@pytest.mark.parametrize("above", ["// Exported today", "# One\n\n# Two", "/* One */"])
 @pytest.mark.parametrize("rows", ['{"prompt": "a", "answer": "b"}', '[\n  {\n    "prompt": "a"}]'])
-def test_json_below_a_comment_or_a_fence_is_not_taken_for_csv(tmp_path, above, rows):
+def test_json_below_a_comment_is_not_taken_for_csv(tmp_path, above, rows):
     (tmp_path / "rows.jsonl").write_text(f"{above}\n{rows}\n")
     with pytest.raises(UserError, match=r"line 1: not valid JSON.*remove the line"):
         prompts_in(tmp_path / "rows.jsonl")
@@ -151,3 +151,10 @@ def test_json_below_a_comment_or_a_fence_is_not_taken_for_csv(tmp_path, above, r
 def test_csv_may_start_as_a_comment_does(tmp_path, header):
     (tmp_path / "rows.csv").write_text(f"{header}\n[1],a\n")
     assert prompts_in(tmp_path / "rows.csv") == ["a"]
+
+
+@pytest.mark.parametrize("rows", ['{"prompt": "a"}', 'prompt,answer\n"a, b",c'])
+def test_a_code_fence_is_named(tmp_path, rows):
+    (tmp_path / "rows").write_text(f"```\n{rows}\n```\n")
+    with pytest.raises(UserError, match="code fence"):
+        prompts_in(tmp_path / "rows")

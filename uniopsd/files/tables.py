@@ -18,8 +18,8 @@ _BATCH_ROWS = 4096
 _ARROW_FILE = b"ARROW1"
 _ARROW_STREAM = b"\xff\xff\xff\xff"
 _WORKBOOKS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-# Objects below comments or a code fence go to the JSON reader too, which names the line to remove.
-_JSON_START = re.compile(r'[{\[]|(?:(?:```|//|/\*|#).*\n\s*)+(?:\[\s*)?\{\s*"')
+# Objects below comments go to the JSON reader too, which names the line to remove.
+_JSON_START = re.compile(r'[{\[]|(?:(?://|/\*|#).*\n\s*)+(?:\[\s*)?\{\s*"')
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -103,7 +103,10 @@ def _format_of(path: PathLike) -> Format:
         text = text_stream.read(CHUNK_CHARS)
     if text.startswith("version https://git-lfs"):
         raise UserError(f"{path} is a Git LFS pointer, and holds no data. Run: git lfs pull")
-    return "json" if _JSON_START.match(text.lstrip().lstrip("\ufeff")) else "csv"
+    text = text.lstrip().lstrip("\ufeff")
+    if text.startswith("```"):
+        raise UserError(f"{path} is inside a Markdown code fence. Remove the two lines of ```.")
+    return "json" if _JSON_START.match(text) else "csv"
 
 
 def _records(path: PathLike, file_format: Format, expected: tuple[str, ...]) -> Iterator[Record]:
