@@ -225,7 +225,7 @@ def plot() -> Figure:
         middles, lows, highs, _ = zip(*map(over_seeds, by_update), strict=True)
         gaps.plot(updates, middles, color=line.get_color())
         gaps.fill_between(updates, lows, highs, color=line.get_color(), alpha=0.1, linewidth=0)
-    levels.legend(loc="lower left", fontsize="small")
+    figure.legend(loc="outside upper center", ncols=len(design.ARMS), frameon=False)
     return figure
 
 
