@@ -1,7 +1,6 @@
 """Fetches and unpacks data, so that whatever lies under its final name is whole."""
 
 import hashlib
-import json
 import logging
 import lzma
 import os
@@ -10,14 +9,14 @@ import shutil
 import tarfile
 import tempfile
 import time
-import urllib.parse
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path, PureWindowsPath
-from typing import IO, NamedTuple
+from typing import IO
 
 import filelock
+import huggingface_hub
 import requests
 from rich import console, progress
 
@@ -25,7 +24,8 @@ from uniopsd.errors import UserError
 
 PAUSES = (1.0, 2.0, 4.0, 8.0, 15.0)
 TIMEOUT_SECONDS = 60.0
-RECORD = ".downloads.jsonl"
+
+Check = Callable[[Path], object]  # raises `UserError` for a bad file
 
 _CHUNK_BYTES = 2**16
 _log = logging.getLogger(__name__)
@@ -35,90 +35,47 @@ class _Interrupted(Exception):
     """A failure that another try may get past."""
 
 
-class Known(NamedTuple):
-    digest: str = ""
-    size: int = 0
-    revision: str = ""
-
-
-def _published(reply: requests.Response) -> Known:
-    """What the Hugging Face hub says of a file, before it redirects to where the bytes are."""
-    for hop in (*reply.history, reply):
-        headers = hop.headers
-        tag = headers.get("X-Linked-ETag") or (headers.get("X-Repo-Commit") and headers.get("ETag"))
-        digest = re.search(r"\b([0-9a-f]{64}|[0-9a-f]{40})\b", tag or "")
-        size = headers.get("X-Linked-Size", "")
-        if size.isdecimal() or digest:
-            return Known(
-                digest=digest[1] if digest else "",
-                size=int(size) if size.isdecimal() else 0,
-                revision=headers.get("X-Repo-Commit", ""),
-            )
-    return Known()
-
-
-def fetch(
-    url: str,
-    destination: Path,
-    *,
-    sha256: str = "",
-    check: Callable[[Path], object] | None = None,
-    record: bool = False,
+def fetch_from_hub(
+    data_set: str, name: str, folder: Path, check: Check | None = None, revision: str = "main"
 ) -> Path:
+    """Downloads a data set's file as `folder / name`, where it appears once it passes `check`."""
+    destination = folder / name
+    source = f"{name} of {data_set}"
+    try:
+        fetched = huggingface_hub.hf_hub_download(
+            data_set, name, repo_type="dataset", revision=revision, local_dir=folder / ".partial"
+        )
+        _check_download(Path(fetched), "", check, source, destination)
+        destination.parent.mkdir(parents=True, exist_ok=True)
+        Path(fetched).replace(destination)
+    except UserError:
+        raise
+    except Exception as error:  # The library, the network and the disk raise many kinds.
+        cause = " ".join(str(error).split())[:300]
+        raise UserError(f"Cannot download {source} ({cause}). {_by_hand(destination)}") from None
+    return destination
+
+
+def fetch(url: str, destination: Path, *, sha256: str = "") -> Path:
     """Downloads `url`, going on from any earlier try, unless `destination` is already there.
 
-    Either way the file must have the checksum `sha256`, if given, and pass `check`, which raises
-    UserError on a bad file. A download is checked under another name, with the same suffix,
-    and also against the size and checksum that its source publishes. With `record`, the
-    file `.downloads.jsonl` beside it notes what was fetched.
+    Either way the file must have the checksum `sha256`, if given.
     """
     if destination.exists():
-        _verify(
-            destination,
-            Known(sha256),
-            check,
-            f"{destination} is not usable",
-            "Delete it to refetch.",
-        )
+        if problem := _problem_with(destination, sha256):
+            raise UserError(f"{destination} is not usable: {problem} Delete it to refetch.")
         return destination
     partial = destination.with_name(f".partial.{destination.name}")
     try:
         destination.parent.mkdir(parents=True, exist_ok=True)
         with filelock.FileLock(destination.with_name(f".{destination.name}.lock")):
             if not destination.exists():
-                published = _download(url, partial, destination)
-                try:
-                    verdict = f"{url} sent a bad file"
-                    known = Known(sha256) if sha256 else published
-                    _verify(partial, known, check, verdict, _by_hand(destination))
-                except UserError:
-                    partial.unlink()
-                    raise
-                if record:
-                    _record(url, partial, destination, published)
+                _download(url, partial, destination)
+                _check_download(partial, sha256, None, url, destination)
                 partial.replace(destination)
     except OSError as error:
         raise _unwritable(destination, error) from None
     return destination
-
-
-def _record(url: str, fetched: Path, destination: Path, verified: Known) -> None:
-    """Notes what was fetched beside the file, since a source that is not pinned may change."""
-    sha256 = verified.digest
-    if len(sha256) != 64:
-        with fetched.open("rb") as stream:
-            sha256 = hashlib.file_digest(stream, "sha256").hexdigest()
-    address = urllib.parse.urlsplit(url)
-    entry = {
-        "format": 1,
-        "file": destination.name,
-        "url": address._replace(netloc=address.netloc.rpartition("@")[2]).geturl(),  # no password
-        "revision": verified.revision or None,
-        "bytes": _size(fetched),
-        "sha256": sha256,
-    }
-    with destination.with_name(RECORD).open("a") as record:
-        record.write(json.dumps(entry) + "\n")
 
 
 def _by_hand(destination: Path) -> str:
@@ -130,45 +87,44 @@ def _unwritable(path: Path, error: OSError) -> UserError:
     return UserError(f"Cannot write {path}: {reason}. Free some space or choose another folder.")
 
 
-def _verify(
-    path: Path, known: Known, check: Callable[[Path], object] | None, verdict: str, remedy: str
+def _check_download(
+    path: Path, sha256: str, check: Check | None, source: str, destination: Path
 ) -> None:
+    if problem := _problem_with(path, sha256, check):
+        path.unlink()
+        raise UserError(f"{source} came as a bad file: {problem} {_by_hand(destination)}")
+
+
+def _problem_with(path: Path, sha256: str, check: Check | None = None) -> str:
+    if path.stat().st_size == 0:
+        return "it is empty."
+    if sha256:
+        with path.open("rb") as stream:
+            found = hashlib.file_digest(stream, "sha256").hexdigest()
+        if found != sha256.lower():
+            return f"its SHA-256 is {found}, not {sha256}."
     try:
-        if path.stat().st_size == 0:
-            raise UserError("it is empty.")
-        size = path.stat().st_size
-        if known.size not in (0, size):
-            raise UserError(f"it has {size:,} bytes, not {known.size:,}.")
-        if known.digest:
-            # 40 digits are git's name for a file, which covers a header too.
-            git = len(known.digest) == 40
-            start = hashlib.sha1(b"blob %d\0" % size) if git else hashlib.sha256()
-            with path.open("rb") as stream:
-                found = hashlib.file_digest(stream, lambda: start).hexdigest()
-            if found != known.digest.lower():
-                raise UserError(
-                    f"its {'git hash' if git else 'SHA-256'} is {found}, not {known.digest}."
-                )
         if check:
             check(path)
     except UserError as error:
-        raise UserError(f"{verdict}: {error} {remedy}") from None
+        return str(error)
+    return ""
 
 
 def _size(path: Path) -> int:
     return path.stat().st_size if path.exists() else 0
 
 
-def _download(url: str, partial: Path, destination: Path) -> Known:
+def _download(url: str, partial: Path, destination: Path) -> None:
     """Tries until `partial` is complete. Only tries that get no further count against the limit."""
     version = partial.with_name(f"{partial.name}.version")
     failures = 0
     furthest = _size(partial)
     while True:
         try:
-            published = _transfer(url, partial, version, destination)
+            _transfer(url, partial, version, destination)
             version.unlink(missing_ok=True)
-            return published
+            return
         except (requests.RequestException, _Interrupted) as error:
             reason = str(error) if isinstance(error, _Interrupted) else type(error).__name__
         if _size(partial) > furthest:
@@ -181,7 +137,7 @@ def _download(url: str, partial: Path, destination: Path) -> Known:
         failures += 1
 
 
-def _transfer(url: str, partial: Path, version: Path, destination: Path) -> Known:
+def _transfer(url: str, partial: Path, version: Path, destination: Path) -> None:
     """One request for the part of the file that `partial` lacks."""
     # Byte counts and ranges refer to the file itself only if the server does not compress it.
     headers = {"Accept-Encoding": "identity"}
@@ -192,7 +148,7 @@ def _transfer(url: str, partial: Path, version: Path, destination: Path) -> Know
     with requests.get(url, headers=headers, stream=True, timeout=TIMEOUT_SECONDS) as reply:
         span = reply.headers.get("Content-Range", "")
         if reply.status_code == 416 and span == f"bytes */{have}":
-            return _published(reply)
+            return
         resumed = re.fullmatch(rf"bytes {have}-\d+/(\d+)", span)
         if reply.status_code == 416 or (reply.status_code == 206 and not resumed):
             partial.unlink(missing_ok=True)
@@ -204,7 +160,6 @@ def _transfer(url: str, partial: Path, version: Path, destination: Path) -> Know
             _copy(reply, stream, total, destination.name)
     if total and _size(partial) != total and "Content-Encoding" not in reply.headers:
         raise _Interrupted(f"got {_size(partial):,} of {total:,} bytes")
-    return _published(reply)
 
 
 def _check_status(url: str, reply: requests.Response, destination: Path) -> None:

@@ -1,12 +1,16 @@
 """Loopback HTTP servers for tests."""
 
 import contextlib
+import functools
 import hashlib
 import http.server
 import socket
 import subprocess
 import threading
 import time
+
+import huggingface_hub
+import pytest
 
 
 class Handler(http.server.BaseHTTPRequestHandler):
@@ -72,6 +76,33 @@ def file_server(files, faults=(), ranges=True):
     "page" (HTML). `server.requests` lists each request's name and Range header.
     """
     return serve(_Files, files=dict(files), faults=list(faults), ranges=ranges, requests=[])
+
+
+class _Hub(Handler):
+    def do_HEAD(self):
+        self.reply(cut=0)
+
+    def do_GET(self):
+        self.server.requests.append(self.path)
+        self.reply(cut=None)
+
+    def reply(self, cut):
+        body = self.server.files.get(self.path.removeprefix("/datasets/"))
+        if body is None:
+            return self.send(404, headers={"X-Error-Code": "EntryNotFound"})
+        headers = {"ETag": hashlib.sha256(body).hexdigest(), "X-Repo-Commit": "1" * 40}
+        self.send(200, body, headers, cut)
+
+
+@contextlib.contextmanager
+def data_set_hub(files):
+    """Stands in for the hub, with `files` named OWNER/NAME/resolve/REVISION/PATH."""
+    with serve(_Hub, files=files, requests=[]) as server, pytest.MonkeyPatch.context() as patch:
+        download = functools.partial(huggingface_hub.hf_hub_download, endpoint=server.url)
+        patch.setattr(huggingface_hub, "hf_hub_download", download)
+        patch.setattr(huggingface_hub.constants, "HF_HUB_OFFLINE", False)
+        patch.setenv("no_proxy", "127.0.0.1")
+        yield server
 
 
 @contextlib.contextmanager

@@ -30,10 +30,7 @@ def cached_index(name: str, sources: Sequence[Path], build: Build, version: int 
     `track` wraps the stream of records to show progress. `name` must differ for each way of
     building, and `version` must rise when the files change form.
     """
-    paths = [files.user_path(source).resolve() for source in sources]
-    key = hashlib.sha256(b"\0".join(map(os.fsencode, paths))).hexdigest()[:16]
-    folder = files.cache_dir() / "indexes" / f"{name}-{key}"
-    manifest = {"format": version, "sources": [_fingerprint(path) for path in paths]}
+    folder, manifest = _place(name, sources, version)
     try:
         if not _is_current(folder, manifest):
             folder.parent.mkdir(parents=True, exist_ok=True)
@@ -47,6 +44,18 @@ def cached_index(name: str, sources: Sequence[Path], build: Build, version: int 
             "Free some space, or set UNIOPSD_CACHE to another folder."
         ) from None
     return folder
+
+
+def has_index(name: str, sources: Sequence[Path], version: int = 1) -> bool:
+    return _is_current(*_place(name, sources, version))
+
+
+def _place(name: str, sources: Sequence[Path], version: int) -> tuple[Path, dict[str, Any]]:
+    """The index's folder, and the manifest that it has if it is current."""
+    paths = [files.user_path(source).resolve() for source in sources]
+    key = hashlib.sha256(b"\0".join(map(os.fsencode, paths))).hexdigest()[:16]
+    manifest = {"format": version, "sources": [_fingerprint(path) for path in paths]}
+    return files.cache_dir() / "indexes" / f"{name}-{key}", manifest
 
 
 def _fingerprint(path: Path) -> dict[str, Any]:

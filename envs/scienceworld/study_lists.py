@@ -1,7 +1,6 @@
 """AgentGym's lists of tasks, on which the study (arXiv 2610.19789) trains and tests."""
 
 import hashlib
-import os
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
@@ -64,13 +63,11 @@ class StudyLists:
 
     def download_missing(self) -> list[str]:
         """Fetches the files that are not there yet, and names them."""
-        from ..download import fetch  # Workers never download, and are spared importing `requests`.
+        from ..download import fetch_from_hub  # Workers are spared its imports.
 
-        hub = (os.environ.get("HF_ENDPOINT") or "https://huggingface.co").rstrip("/")
         missing = [PUBLISHED[split].path for split in PUBLISHED if not self._find(split)]
         for path in missing:
-            url = f"{hub}/datasets/{DATASET}/resolve/{REVISION}/{path}"
-            fetch(url, self._folder / path, check=read_list)
+            fetch_from_hub(DATASET, str(path), self._folder, read_list, REVISION)
         return [path.name for path in missing]
 
     def unlike_the_published(self) -> list[Path]:

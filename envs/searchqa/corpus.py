@@ -8,7 +8,7 @@ from uniopsd import files
 from uniopsd.errors import UserError
 
 from ..index import bm25
-from ..index.cache import Track, cached_index
+from ..index.cache import Track, cached_index, has_index
 from ..index.store import Store, write_store
 
 
@@ -19,6 +19,11 @@ def read_passages(path: Path) -> Iterator[str]:
         yield record.text("contents")
     if record is None:
         raise UserError(f"{path} holds no passages. Copy it again.")
+
+
+def is_indexed(path: Path) -> bool:
+    """Whether the passages are stored already, so that the file need not be read."""
+    return has_index("searchqa-passages", [path])
 
 
 def open_passages(path: Path) -> Store:

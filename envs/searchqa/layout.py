@@ -26,7 +26,7 @@ HOW_TO_GET = (
 _SUFFIXES = (".jsonl", ".jsonl.gz", ".json", ".json.gz")
 _CORPUS_NAMES = [
     stem + suffix
-    for stem in ("corpus", "wiki-18", "wiki_dump")
+    for stem in ("passages", "wiki-18-passages", "corpus", "wiki-18", "wiki_dump")
     for suffix in (*_SUFFIXES, ".tar", ".tar.gz", ".tgz", ".jsonl.tar", ".jsonl.tar.gz")
 ]
 
@@ -59,3 +59,8 @@ def corpus_file(data_dir: Path) -> Path | None:
     """The corpus: beside the questions, or one folder above or below them."""
     folder = files.locate(root_of(data_dir), *_CORPUS_NAMES)
     return folder and _first(folder / name for name in _CORPUS_NAMES)
+
+
+def unpacked_name(archive: Path) -> str:
+    """What the passages in an archive are called. `corpus_file` prefers them to the archive."""
+    return "wiki-18-passages.jsonl" if archive.name.startswith("wiki") else "passages.jsonl"

@@ -1,16 +1,16 @@
 """Downloads Search-R1's questions, corpus and dense index from the Hugging Face hub."""
 
 import logging
-import os
 import shutil
-from collections.abc import Callable
+import tarfile
+import tempfile
 from pathlib import Path
 
 from uniopsd.errors import UserError
 
-from ..download import fetch
+from ..download import Check, fetch_from_hub, unpack
 from . import layout
-from .corpus import read_passages
+from .corpus import is_indexed
 from .dense import costs, map_flat_index
 from .questions import read_questions
 from .retrieval import Settings
@@ -21,10 +21,10 @@ _WIKI_18 = 21_015_324, 768  # passages, and the width of their vectors
 _log = logging.getLogger(__name__)
 
 
-def _fetch(repository: str, path: Path, check: Callable[[Path], object] | None = None) -> Path:
-    hub = (os.environ.get("HF_ENDPOINT") or "https://huggingface.co").rstrip("/")
-    url = f"{hub}/datasets/PeterJinGo/{repository}/resolve/main/{path.name}"
-    return fetch(url, path, check=check, record=True)
+def _fetch(repository: str, path: Path, check: Check | None = None) -> Path:
+    if path.exists():
+        return path
+    return fetch_from_hub(f"PeterJinGo/{repository}", path.name, path.parent, check)
 
 
 def fetch_missing(settings: Settings) -> None:
@@ -35,10 +35,9 @@ def fetch_missing(settings: Settings) -> None:
             _fetch("nq_hotpotqa_train", root / f"{split}.parquet", _check_questions)
     if settings.url:
         return
-    # Only the corpus's start is checked here, because indexing reads all of it next.
-    corpus = layout.corpus_file(root) or _fetch(
-        "wiki-18-corpus", root / "wiki-18.jsonl.gz", lambda path: next(read_passages(path))
-    )
+    corpus = layout.corpus_file(root) or _fetch("wiki-18-corpus", root / "wiki-18.jsonl.gz")
+    if not is_indexed(corpus) and tarfile.is_tarfile(corpus):
+        corpus = _unpacked(corpus)
     index = corpus.with_name(layout.DENSE_INDEX)
     index_fits = corpus.name.startswith("wiki") and settings.encoder == OFFICIAL_ENCODER
     if settings.retriever != "bm25" and index_fits and not index.exists():
@@ -47,6 +46,19 @@ def fetch_missing(settings: Settings) -> None:
             _fetch("wiki-18-e5-index", index.with_name(name)) for name in ("part_aa", "part_ab")
         ]
         _join(parts, index)
+
+
+def _unpacked(archive: Path) -> Path:
+    """The published corpus is a tar archive, whatever its name says. Its passages go beside it."""
+    corpus = archive.with_name(layout.unpacked_name(archive))
+    with tempfile.TemporaryDirectory(prefix=".corpus-", dir=archive.parent) as folder:
+        unpack(archive, Path(folder))
+        found = list(Path(folder).rglob("[!.]*.json*"))
+        if len(found) != 1:
+            raise UserError(f"{archive} holds {len(found)} JSON files. Unpack the corpus yourself.")
+        found[0].replace(corpus)
+    _log.info("Unpacked %s. You may delete %s.", corpus, archive.name)
+    return corpus
 
 
 def _check_questions(path: Path) -> None:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import os
 from pathlib import Path
 
 from uniopsd import files
@@ -13,7 +12,7 @@ from .goals import Goals
 from .products import read_by_asin
 
 REVISION = "ce990fff5aee388db2706f07820c578ab68e0453"
-DATASET = f"datasets/YWZBrandon/webshop-data/resolve/{REVISION}"
+DATASET = "YWZBrandon/webshop-data"
 CATALOGUES = {
     "small": ("items_shuffle_1000.json", "items_ins_v2_1000.json"),
     "full": ("items_shuffle.json", "items_ins_v2.json"),
@@ -61,12 +60,11 @@ def _check_listings(path: Path) -> None:
 
 def download_missing(source: Source) -> list[str]:
     """Fetches the files that are not there yet, and names them."""
-    from ..download import fetch  # Workers never download, and are spared importing `requests`.
+    from ..download import fetch_from_hub  # Workers never download, and are spared its imports.
 
-    hub = (os.environ.get("HF_ENDPOINT") or "https://huggingface.co").rstrip("/")
     paths = source.paths()
     missing = [path for path in paths if not path.is_file()]
     for path in missing:
         check = _check_listings if path == paths[0] else read_by_asin
-        fetch(f"{hub}/{DATASET}/{path.name}", path, check=check)
+        fetch_from_hub(DATASET, path.name, path.parent, check, REVISION)
     return [path.name for path in missing]

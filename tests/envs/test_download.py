@@ -1,14 +1,12 @@
-import contextlib
 import hashlib
 import io
-import json
 import random
 import tarfile
 import zipfile
 
 import pytest
 
-from tests.servers import Handler, file_server, serve
+from tests.servers import data_set_hub, file_server
 from uniopsd.errors import UserError
 from uniopsd_envs import download
 
@@ -39,13 +37,6 @@ def test_a_file_is_fetched_once_and_progress_stays_off_stdout(tmp_path, capsys):
     printed = capsys.readouterr()
     assert not printed.out
     assert "data.bin" in printed.err
-
-
-def test_what_is_not_pinned_is_recorded(tmp_path):
-    with file_server({"data.bin": BODY}) as server:
-        fetch(server, tmp_path, record=True)
-    entry = json.loads((tmp_path / ".downloads.jsonl").read_text())
-    assert (entry["file"], entry["bytes"], entry["sha256"]) == ("data.bin", len(BODY), SHA256)
 
 
 def test_cuts_are_resumed_for_as_long_as_they_make_progress(tmp_path):
@@ -97,7 +88,6 @@ def refuse(path):
         ([404], {}, "status 404"),
         (["page"], {}, "web page"),
         ([], {"sha256": "0" * 64}, f"SHA-256 is {SHA256}"),
-        ([], {"check": refuse}, "not to my taste"),
     ],
 )
 def test_a_bad_download_is_not_retried_or_kept(tmp_path, faults, options, message):
@@ -167,32 +157,12 @@ def test_a_cut_archive_leaves_nothing(archive, tmp_path, kept):
     assert files_in(tmp_path / "out") == {}
 
 
-class Hub(Handler):
-    """As the Hugging Face hub: a large file's size and hash come with a redirect."""
-
-    def do_GET(self):
-        if self.server.large and self.path != "/bytes":
-            said = {
-                "X-Linked-ETag": f'"{SHA256}"',
-                "X-Linked-Size": len(BODY),
-                "Location": "/bytes",
-            }
-            return self.send(302, headers=said)
-        # What `git hash-object` prints for "hello" and a line end.
-        small = {"X-Repo-Commit": "1", "ETag": '"ce013625030ba8dba906f756967f9e9ca394464a"'}
-        self.send(200, self.server.body, {} if self.server.large else small)
-
-
-@pytest.mark.parametrize(
-    ("large", "body", "problem"),
-    [
-        *((True, BODY, None), (True, BODY[::-1], "SHA-256"), (True, BODY[1:], "524,287 bytes")),
-        *((False, b"hello\n", None), (False, b"jello\n", "git hash")),
-    ],
-    ids=range(5),
-)
-def test_what_the_source_publishes_is_checked(tmp_path, large, body, problem):
-    refusal = pytest.raises(UserError, match=problem) if problem else contextlib.nullcontext()
-    with serve(Hub, large=large, body=body) as server, refusal:
-        fetch(server, tmp_path)
-    assert files_in(tmp_path) == ({} if problem else {"data.bin": body})
+def test_a_file_of_the_hub_appears_only_once_it_is_checked(tmp_path):
+    with data_set_hub({"some/data/resolve/v1/a/b.json": b"[]"}):
+        with pytest.raises(UserError, match="not to my taste"):
+            download.fetch_from_hub("some/data", "a/b.json", tmp_path, refuse, "v1")
+        assert not (tmp_path / "a/b.json").exists()
+        with pytest.raises(UserError, match=r"Cannot download c\.json of some/data.*404"):
+            download.fetch_from_hub("some/data", "c.json", tmp_path, revision="v1")
+        download.fetch_from_hub("some/data", "a/b.json", tmp_path, revision="v1")
+    assert (tmp_path / "a/b.json").read_bytes() == b"[]"

@@ -3,13 +3,13 @@ import json
 import pytest
 
 from tests.runs import printed
-from tests.servers import file_server
+from tests.servers import data_set_hub
 from uniopsd.errors import UserError
 from uniopsd_envs.scienceworld import tasks, versions
 from uniopsd_envs.scienceworld.env import ScienceWorldEnv
 
 HUB_FOLDER = (
-    "datasets/AgentGym/AgentGym-RL-Data-ID/resolve/99d0b7923bf126d9c6cdea5f362d2d41ccb5d493"
+    "AgentGym/AgentGym-RL-Data-ID/resolve/99d0b7923bf126d9c6cdea5f362d2d41ccb5d493"
 )
 
 
@@ -56,14 +56,13 @@ def test_the_catalogue_and_the_splits_are_the_simulators(simulator):
             assert variations == list(getattr(interface, f"getVariations{split.title()}")()), name
 
 
-def test_prepare_fetches_the_studys_lists_once(simulator, tmp_path, monkeypatch, capsys):
+def test_prepare_fetches_the_studys_lists_once(simulator, tmp_path, capsys):
     served = {
         f"{HUB_FOLDER}/train/sciworld_train.json": listed(7, 3, 1441, 3),
         f"{HUB_FOLDER}/eval/sciworld_test.json": listed(1441, 9),
     }
     command = "prepare", "--config=scienceworld_3b", "--data-only"
-    with file_server(served) as server:
-        monkeypatch.setenv("HF_ENDPOINT", server.url)
+    with data_set_hub(served) as server:
         [first] = printed(capsys, *command, f"--config.env.data_dir={tmp_path}")
         [again] = printed(capsys, *command, f"--config.env.data_dir={tmp_path}")
     assert first["downloaded"] == ["sciworld_train.json", "sciworld_test.json"]
@@ -74,10 +73,9 @@ def test_prepare_fetches_the_studys_lists_once(simulator, tmp_path, monkeypatch,
     assert env.tasks("test") == ["sciworld_1441", "sciworld_9"]
 
 
-def test_a_bad_download_is_not_kept(simulator, tmp_path, monkeypatch):
-    with file_server({f"{HUB_FOLDER}/train/sciworld_train.json": listed(5000)}) as server:
-        monkeypatch.setenv("HF_ENDPOINT", server.url)
-        with pytest.raises(UserError, match=r"sent a bad file.*sciworld_5000"):
+def test_a_bad_download_is_not_kept(simulator, tmp_path):
+    with data_set_hub({f"{HUB_FOLDER}/train/sciworld_train.json": listed(5000)}):
+        with pytest.raises(UserError, match=r"came as a bad file.*sciworld_5000"):
             ScienceWorldEnv(str(tmp_path), task_lists="study").prepare()
     assert not list(tmp_path.rglob("*.json"))
 

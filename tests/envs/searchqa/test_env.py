@@ -117,6 +117,11 @@ def test_the_corpus_may_be_packed_under_either_name(data, name, form):
         with tarfile.open(data / name, form) as archive:
             archive.add(plain, "data00/wiki_dump.jsonl")
     plain.unlink()
+    if form != "gzip":
+        with pytest.raises(UserError, match="unpack"):
+            SearchQAEnv(str(data)).describe()
+        SearchQAEnv(str(data)).prepare()
+        name = "wiki-18-passages.jsonl"
     env = started(data)
     assert env.describe() == {"retriever": "bm25", "corpus": name, "passages": 4, "top_k": 3}
     assert env.step("<search>song \ud800</search>")[4]["anchor"] == SONG

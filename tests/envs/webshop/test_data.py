@@ -1,16 +1,14 @@
-import functools
 import gzip
-import http.server
 import json
-import shutil
-import threading
 
 import pytest
 
+from tests.servers import data_set_hub
 from uniopsd.errors import UserError
 from uniopsd_envs.webshop.env import WebShopEnv
 
 LISTINGS, ATTRIBUTES = "items_shuffle_1000.json", "items_ins_v2_1000.json"
+FOLDER = "YWZBrandon/webshop-data/resolve/ce990fff5aee388db2706f07820c578ab68e0453"
 
 
 def item_prompt(folder, **options):
@@ -21,18 +19,11 @@ def item_prompt(folder, **options):
 
 
 @pytest.fixture
-def hub(shop_folder, tmp_path, monkeypatch):
-    """The folder from which a loopback server offers the shop's files."""
-    served = tmp_path / "hub/datasets/YWZBrandon/webshop-data/resolve"
-    served /= "ce990fff5aee388db2706f07820c578ab68e0453"
-    shutil.copytree(shop_folder, served)
-    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path / "hub")
-    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
-        threading.Thread(target=server.serve_forever, args=[0.01]).start()
-        monkeypatch.setenv("HF_ENDPOINT", f"http://127.0.0.1:{server.server_port}")
-        monkeypatch.setenv("no_proxy", "127.0.0.1")
+def hub(shop_folder):
+    """The files that a loopback server offers."""
+    served = {f"{FOLDER}/{path.name}": path.read_bytes() for path in shop_folder.iterdir()}
+    with data_set_hub(served):
         yield served
-        server.shutdown()
 
 
 def test_prepare_fetches_only_what_is_missing(hub, shop_folder, tmp_path):
@@ -47,7 +38,7 @@ def test_prepare_fetches_only_what_is_missing(hub, shop_folder, tmp_path):
 
 @pytest.mark.parametrize("name", [LISTINGS, ATTRIBUTES])
 def test_prepare_keeps_no_bad_download(hub, tmp_path, name):
-    (hub / name).write_bytes((hub / name).read_bytes()[:-20])
+    hub[f"{FOLDER}/{name}"] = hub[f"{FOLDER}/{name}"][:-20]
     with pytest.raises(UserError, match="bad file"):
         WebShopEnv().prepare()
     assert not (tmp_path / "cache/webshop" / name).exists()
