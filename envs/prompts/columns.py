@@ -49,7 +49,7 @@ def row_from(saved: files.TableRow, places: Mapping[str, str]) -> Row:
     """The row with its columns in their places, and its prompt and tools read."""
     columns = dict(saved.data)
     for name, place in places.items():
-        columns[name] = _at(saved.data, place)
+        columns[name] = _at(saved, place)
         if columns[name] is _ABSENT and "." in place and _top_column(place) in saved.data:
             columns[name] = None  # Parquet does not tell a null field from one that is absent.
         if columns[name] is _ABSENT:
@@ -58,7 +58,7 @@ def row_from(saved: files.TableRow, places: Mapping[str, str]) -> Row:
     origins = dict(places)
     for name, usual_places in USUAL_PLACES.items():
         for place in usual_places:
-            if name not in columns and (value := _at(saved.data, place)) is not _ABSENT:
+            if name not in columns and (value := _at(saved, place)) is not _ABSENT:
                 columns[name] = value
                 origins[name] = place
     if "prompt" not in columns:
@@ -74,21 +74,20 @@ def row_from(saved: files.TableRow, places: Mapping[str, str]) -> Row:
         if "prompt" not in places:
             _take_answer_from_prompt(columns)
     tools = _tools(files.Record(columns, saved.where))
-    return Row(columns, saved.where, saved.format == "csv", tools)
+    return Row(columns, saved.where, saved.from_csv, tools)
 
 
 def _top_column(place: str) -> str:
     return place.partition(".")[0].strip().lower()
 
 
-def _at(data: Mapping[str, Any], place: str) -> Any:
+def _at(row: files.Record, place: str) -> Any:
     """The value at a dotted path, whose steps are a column, then keys or a list's positions."""
-    if place.lower() in data:
-        return data[place.lower()]
-    value = data.get(_top_column(place), _ABSENT)
+    if place.lower() in row.data:
+        return row.data[place.lower()]
+    value = row.data.get(_top_column(place), _ABSENT)
     for step in place.split(".")[1:]:
-        if isinstance(value, str):
-            value = files.structure_in(value)
+        value = files.Record({place: value}, row.where).structure(place)
         if isinstance(value, dict):
             value = value.get(step, _ABSENT)
         elif isinstance(value, list) and step.removeprefix("-").isdecimal():
@@ -120,9 +119,9 @@ def _take_answer_from_prompt(columns: dict[str, Any]) -> None:
 
 def _tools(record: files.Record) -> list[dict[str, Any]]:
     """A bare name in the column stands for that one of the tools in `env.options`."""
-    listed = record.data.get("tools")
+    listed = record.structure("tools")
     if isinstance(listed, str):
-        listed = files.structure_in(listed) or listed.strip().removeprefix("[]")
+        listed = listed.strip()
     if isinstance(listed, list) and listed and all(map(_is_name, listed)):
         return [{"type": "function", "function": {"name": name}} for name in listed]
     return files.read_tools(files.Record({"tools": listed}, record.where), "tools")

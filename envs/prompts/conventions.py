@@ -77,7 +77,7 @@ class Convention:
         for name in self._named:
             if name.lower() in row.columns:
                 cell = row.columns[name.lower()]
-                taken[name] = _as_hinted(cell, self._hints[name]) if row.from_csv else cell
+                taken[name] = _as_hinted(row, name, self._hints[name]) if row.from_csv else cell
         return taken
 
     def bound(self, attempt: Attempt, all_columns: Sequence[str]) -> Callable[[], Any]:
@@ -138,8 +138,8 @@ class Verl(Convention):
         arguments = {
             "data_source": columns.get("data_source"),
             "solution_str": attempt.response,
-            "ground_truth": _ground_truth(columns),
-            "extra_info": _as_hinted(columns.get("extra_info"), dict) or {},
+            "ground_truth": _ground_truth(attempt.row),
+            "extra_info": _as_hinted(attempt.row, "extra_info", dict) or {},
         }
         if self.batched:
             arguments = {many: [arguments[one]] for many, one in _VERL_BATCH_NAMES.items()}
@@ -170,19 +170,22 @@ def convention_of(function: Function, name: str) -> Convention:
     return Convention(function)
 
 
-def _ground_truth(columns: dict[str, Any]) -> Any:
+def _ground_truth(row: Row) -> Any:
     """verl's own field, whole, unless the answer is another column."""
-    reward_model = _as_hinted(columns.get("reward_model"), dict)
+    columns = row.columns
+    reward_model = _as_hinted(row, "reward_model", dict)
     whole = reward_model.get("ground_truth") if isinstance(reward_model, dict) else None
     if isinstance(whole, dict) and whole.get("target") == columns.get("answer"):
         return whole
     return columns.get("ground_truth", columns.get("answer"))
 
 
-def _as_hinted(cell: Any, hint: Any) -> Any:
+def _as_hinted(row: Row, column: str, hint: Any) -> Any:
     """A cell of text as the list or the object that it spells, if the hint asks for such a one."""
-    structure = files.structure_in(cell) if isinstance(cell, str) and hint is not Any else None
+    cell = row.columns.get(column.lower())
+    if hint in (Any, str):
+        return cell
     try:
-        return cell if structure is None else converted(structure, hint)
+        return converted(files.Record({column: cell}, row.where).structure(column), hint)
     except TypeError:
         return cell

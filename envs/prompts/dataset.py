@@ -19,7 +19,7 @@ from ..index.cache import Track, cached_index
 from ..index.store import damaged, map_array
 from .columns import USUAL_PLACES, Row, row_from
 
-_FORMAT = 1
+_FORMAT = 2
 _LARGEST_UNCACHED_BYTES = 2**20  # Smaller data is read anew by each process, and leaves no files.
 _MOST_OPEN = 16
 

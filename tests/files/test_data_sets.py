@@ -90,15 +90,22 @@ def test_conversations_come_back_from_every_format(tmp_path):
 
     pandas.read_parquet(tmp_path / "parquet").to_csv(tmp_path / "numpy")
     row = next(files.read_table(tmp_path / "numpy", "prompt"))
-    messages = files.read_messages(row, "prompt")
-    assert messages[::2] == chats[0][::2]
-    assert messages[1]["tool_calls"][0]["function"]["arguments"]["city"] == "Oslo"
+    assert files.holds_messages(row.data["prompt"])
+    with pytest.raises(UserError, match=r"line 2: field 'prompt' .* NumPy .* Parquet"):
+        files.read_messages(row, "prompt")
 
 
-@given(st.lists(st.text("a'\"\\, ]\né", max_size=5), min_size=1, max_size=4))
-def test_a_printed_list_comes_back(texts):
-    for printed in (json.dumps(texts), repr(texts), str(np.array(texts, object))):
+@given(st.lists(st.text("a'\"\\, ]\né", max_size=5), min_size=2, max_size=4))
+def test_a_printed_list_comes_back_or_is_refused(texts):
+    for printed in (json.dumps(texts), repr(texts)):
         assert files.structure_in(printed) == texts
+    with pytest.raises(files.PrintedArray):
+        files.structure_in(str(np.array(texts, object)))
+
+
+@pytest.mark.parametrize("text", ["[citation needed]", "{x y}", "[it's 1 2]", "{1, 2}"])
+def test_other_text_in_brackets_stays_text(text):
+    assert files.structure_in(text) == text
 
 
 @pytest.mark.parametrize(
@@ -125,18 +132,13 @@ def test_other_forms_of_a_message(saved):
         ("사과는 몇 개", "euc-kr"),
         ("Ile jabłek", "cp1250"),
         ("Un café", "mac-roman"),
+        ("Un café", "cp1252"),
     ],
 )
-def test_another_code_page_is_not_taken_for_the_western_one(tmp_path, text, encoding):
+def test_a_code_page_is_never_guessed(tmp_path, text, encoding):
     (tmp_path / "rows.csv").write_bytes(f"prompt\nplain\n{text}\n".encode(encoding))
     with pytest.raises(UserError, match="line 3: not UTF-8"):
         prompts_in(tmp_path / "rows.csv")
-
-
-@pytest.mark.parametrize("text", ["Größe: 5 m²", "¿Cuántas? «Ação»", "Hyvää päivää", "l’été à 5 €"])
-def test_western_text_is_read(tmp_path, text):
-    (tmp_path / "rows.csv").write_bytes(f"prompt\n{text}\n".encode("cp1252"))
-    assert prompts_in(tmp_path / "rows.csv") == [text]
 
 
 @pytest.mark.parametrize("above", ["// Exported today", "# One\n\n# Two", "/* One */"])

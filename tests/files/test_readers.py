@@ -62,15 +62,12 @@ LAYOUTS = {
     "indented array": json.dumps(RECORDS, indent=2),
     "indented objects": "\n".join(json.dumps(record, indent=2) for record in RECORDS),
 }
-ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-32"]
 WRAPPERS = {
     "gzip": gzip.compress,
     "xz": lzma.compress,
     "bzip2": bz2.compress,
     "gzip in two parts": lambda x: gzip.compress(x[:9]) + gzip.compress(x[9:]),
-    "tar": lambda x: tarred({"._rows": b"\0", "README.md": b"Hello", "data/rows": x}),
-    "gzipped tar": lambda x: gzip.compress(tarred({"rows": x})),
-    "tarred gzip": lambda x: tarred({"rows.gz": gzip.compress(x)}),
 }
 
 
@@ -93,20 +90,28 @@ def test_a_cut_packed_file_is_reported(save, wrapper):
         read(save(packed[: len(packed.rstrip(b"\0")) * 3 // 4]))
 
 
-def test_the_checksum_of_a_gzipped_tar_is_checked(save):
-    packed = gzip.compress(tarred({"rows": LINES.encode()}) + bytes(2**22))
+def test_the_checksum_of_a_gzipped_file_is_checked(save):
+    packed = gzip.compress(LINES.encode())
     with pytest.raises(UserError, match="CRC"):
         read(save(packed[:-8] + b"\0\0\0\0" + packed[-4:]))
 
 
-def test_text_that_looks_like_a_tar_header_is_text(save):
-    assert files.read_text(save("x" * 256 + "mustar d")) == "x" * 256 + "mustar d"
+@pytest.mark.parametrize("content", [LINES, "id;text\n1;a\n2;b\n"], ids=["json", "csv"])
+def test_standard_input_is_read_and_left_open(save, monkeypatch, content):
+    with save(gzip.compress(content.encode())).open() as stdin:
+        monkeypatch.setattr(sys, "stdin", stdin)
+        assert [row.where for row in files.read_table("-", "id")][-1] == "standard input, line 3"
+        assert stdin.read() == ""
 
 
-def test_standard_input_is_read_and_left_open(monkeypatch):
-    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(gzip.compress(LINES.encode()))))
-    assert [record.where for record in files.read_records("-")][-1] == "standard input, line 3"
-    assert not sys.stdin.closed
+def test_a_csv_cell_gives_the_value_that_it_spells(save):
+    path = save('Title\nTask;Won;Gaps;Size;Span\n007;FALSE;"[0.5, -1]";1e3;\n8;True;[1 2];x;\n')
+    first, second = files.read_table(path, "task")
+    values = first.with_values("won", "gaps", "size", "span").data
+    assert values == {"task": "007", "won": False, "gaps": [0.5, -1], "size": 1000}
+    assert first.headers["task"] == "Task"
+    with pytest.raises(UserError, match=r"line 4: field 'gaps' .* NumPy"):
+        second.with_values("gaps")
 
 
 BAD = {
@@ -121,9 +126,10 @@ BAD = {
     "deep": ('{"a":' + "[" * 100 + "]" * 100 + "}\n", "line 1: nested over 100"),
     "absurdly deep": ('{"a":' * 100_000, "line 1: nested over 100"),
     "long number": ('{"a": ' + "9" * 5000 + "}\n", "line 1: a number is absurdly long"),
-    "two in a tar": (tarred({"a": b"{}\n", "b": b"{}\n"}), "holds both a and b"),
-    "none in a tar": (tarred({".hidden": b"{}"}), "no file in it"),
+    "tar": (tarred({"rows": LINES.encode()}), "tar or zip archive, unpack it"),
+    "gzipped tar": (gzip.compress(tarred({"rows": LINES.encode()})), "archive, unpack it"),
     "zip": (zipped(LINES), "zip archive"),
+    "no mark": (LINES.encode("utf-16-le"), "UTF-16 without its mark"),
 }
 
 
@@ -173,7 +179,6 @@ VALUES = st.recursive(
 )
 def test_records_survive_wherever_the_pieces_end(save, records, indent, piece):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(files.text, "CHUNK_CHARS", piece)
         patch.setattr(json_files, "CHUNK_CHARS", piece)
         assert read(save(json.dumps(records, indent=indent, ensure_ascii=False))) == records
         assert read(save("\n".join(map(json.dumps, records)))) == records

@@ -1,17 +1,18 @@
 """Reads files as people save them, and writes them whole or not at all."""
 
-from uniopsd.files.cells import structure_in
+from uniopsd.files.cells import PrintedArray, structure_in
 from uniopsd.files.fields import Record, as_record, check_format
 from uniopsd.files.json_files import read_json, read_records
 from uniopsd.files.messages import holds_messages, read_messages, read_tools
 from uniopsd.files.paths import PathLike, cache_dir, locate, user_path
 from uniopsd.files.sources import Source, absolute_paths, data_files
 from uniopsd.files.tables import TableRow, parquet_records, read_table
-from uniopsd.files.text import open_text, read_text
+from uniopsd.files.text import read_text
 from uniopsd.files.writing import write_whole
 
 __all__ = [
     "PathLike",
+    "PrintedArray",
     "Record",
     "Source",
     "TableRow",
@@ -22,7 +23,6 @@ __all__ = [
     "data_files",
     "holds_messages",
     "locate",
-    "open_text",
     "parquet_records",
     "read_json",
     "read_messages",

@@ -1,44 +1,46 @@
-"""Reads the lists and objects that a CSV cell holds as text."""
+"""Reads the values that a CSV cell holds as text."""
 
 import ast
-import io
 import json
 import re
-import tokenize
 import warnings
 from typing import Any
 
-_ENDS_A_VALUE = {tokenize.STRING, tokenize.NUMBER}
+_QUOTED = re.compile(r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\"""", re.DOTALL)
+_ONLY_LITERALS = re.compile(r"(?:[-+\d\s.,:=e()\[\]{}]|array|dtype|object|None|True|False)*+")
+_WITHOUT_COMMAS = re.compile(r"[\d.}\]]\s+[-\d{\[]|array\(")
 
 
-def structure_in(cell: str) -> list[Any] | dict[str, Any] | None:
-    """The list or object that JSON, Python or NumPy printed as `cell`; None for other text."""
-    cell = cell.strip()
-    if cell[:1] + cell[-1:] not in ("[]", "{}"):
-        return None
+class PrintedArray(ValueError):
+    """Completes the sentence "The cell ..."."""
+
+
+def structure_in(cell: Any) -> Any:
+    """The list or object that a cell spells in JSON or Python. Any other cell stays as it is."""
+    text = cell.strip() if isinstance(cell, str) else ""
+    if text[:1] + text[-1:] not in ("[]", "{}"):
+        return cell
     try:
-        return json.loads(cell)
+        return json.loads(text)
     except (ValueError, RecursionError):
         pass
+    # Python would join the strings of ['Paris' 'Lyon'] into one.
+    outline = _QUOTED.sub(" 0 ", text)
+    if _ONLY_LITERALS.fullmatch(outline) and _WITHOUT_COMMAS.search(outline):
+        raise PrintedArray(
+            f"holds a list without commas, as NumPy prints an array: {text!r:.50}. Write it as "
+            "JSON, or save the table as Parquet or JSON Lines"
+        )
     try:
         with warnings.catch_warnings(action="ignore"):  # of backslashes in what is only text
-            value = ast.literal_eval(_as_python_literal(cell))
-        return json.loads(json.dumps(value))  # Refuses sets, and the `...` of a shortened array.
-    except (ValueError, TypeError, SyntaxError, RecursionError, MemoryError, tokenize.TokenError):
-        return None
+            return json.loads(json.dumps(ast.literal_eval(text)))  # Refuses sets and `...`.
+    except (ValueError, TypeError, SyntaxError, RecursionError, MemoryError):
+        return cell
 
 
-def _as_python_literal(printed: str) -> str:
-    """pandas prints a column from Parquet as NumPy does: without commas, or as `array(...)`."""
-    printed = re.sub(r"(?<=\]),\s+dtype=object(?=\))", "", printed)
-    pieces = []
-    after_value = False
-    for token in tokenize.generate_tokens(io.StringIO(printed).readline):
-        if token.string == "array" or not token.string.strip():
-            continue
-        starts_value = token.type in _ENDS_A_VALUE or token.string in ("{", "[")
-        if after_value and starts_value:
-            pieces.append(",")
-        pieces.append(token.string)
-        after_value = token.type in _ENDS_A_VALUE or token.string in ("}", "]")
-    return " ".join(pieces)
+def value_in(cell: str) -> Any:
+    """The same for a cell that may also spell a number, or true or false."""
+    try:
+        return json.loads(cell.lower()) if cell.strip()[:1] not in '[{"' else structure_in(cell)
+    except json.JSONDecodeError:
+        return cell

@@ -2,7 +2,6 @@
 
 import csv
 import itertools
-import logging
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 
@@ -10,23 +9,11 @@ from uniopsd.errors import UserError
 from uniopsd.files.fields import Record
 from uniopsd.files.json_files import MAX_RECORD_CHARS
 from uniopsd.files.paths import PathLike
-from uniopsd.files.text import open_text
-
-logger = logging.getLogger(__name__)
+from uniopsd.files.text import check_encoding
 
 _DELIMITERS = ",;\t|"
 _HEADER_WITHIN = 20  # lines
 _ONE_COLUMN = "\x1f"  # a delimiter that no text holds
-_UNDECODED = re.compile("[\udc80-\udcff]")
-_ACCENTED = "À-ÖØ-öø-ÿ"
-# What other code pages look like when they are read as Windows-1252.
-_NOT_WESTERN = re.compile(
-    rf"[{_ACCENTED}]{{3}}"  # Cyrillic, Greek, Hebrew or Arabic
-    rf"|\b[{_ACCENTED}]{{2}}\b"
-    r"|[¡-ÿ]{4}|[‚ƒ][^\s\d][‚ƒ]"  # Chinese, Korean or Japanese
-    r"|[A-Za-z][£¥¦§¨¬¯±³¶¸¹¼½¾¿‚ƒ„†‡ˆ‰˜][a-z]"  # Central European, or DOS
-    r"|[a-z]{2}[À-ÖØ-ÞŠŽŸ]"  # Mac Roman
-)
 
 
 def column_name(header: str) -> str:
@@ -41,10 +28,10 @@ def check_distinct(headers: Iterable[str], where: str) -> None:
         raise UserError(f"{where}: two columns are called '{twice}'. Rename one.")
 
 
-def csv_records(path: PathLike, expected: Collection[str]) -> Iterator[Record]:
+def csv_records(stream: Iterable[str], path: PathLike, expected: Collection[str]) -> Iterator[Record]:
     """The rows below the header, which is known by holding one of the `expected` columns."""
     csv.field_size_limit(MAX_RECORD_CHARS)
-    lines = _decoded_lines(path)
+    lines = (check_encoding(line, path, number) for number, line in enumerate(stream, 1))
     head = list(itertools.islice(lines, _HEADER_WITHIN)) or [""]
     declared = re.fullmatch(r'"?sep=(.)"?\s*', head[0], re.IGNORECASE)  # Excel's hint
     start = _header_line(head, 1 if declared else 0, expected)
@@ -71,42 +58,6 @@ def csv_records(path: PathLike, expected: Collection[str]) -> Iterator[Record]:
             where = f"{path}, line {start + reader.line_num + 1}"
     except csv.Error as error:
         raise UserError(f"{where}: not valid CSV ({error}). Check its double quotes.") from None
-
-
-def _decoded_lines(path: PathLike) -> Iterator[str]:
-    """What is not Unicode is taken for Windows-1252, in which Excel saves Western text."""
-    has_unicode = False
-    first_western = 0
-    with open_text(path) as stream:
-        for number, line in enumerate(stream, 1):
-            if not line.isascii():
-                has_unicode = has_unicode or not _UNDECODED.sub("", line).isascii()
-                if _UNDECODED.search(line):
-                    first_western = first_western or number
-                    line = _as_western(line, path, number)
-                if has_unicode and first_western:
-                    raise _not_utf8(path, first_western)
-            yield line
-    if first_western:
-        logger.warning(
-            "%s is not UTF-8, and was read as Windows-1252. If its language is not a Western "
-            "European one, save it as UTF-8.",
-            path,
-        )
-
-
-def _as_western(line: str, path: PathLike, number: int) -> str:
-    try:
-        western = line.encode(errors="surrogateescape").decode("cp1252")
-    except UnicodeError:
-        raise _not_utf8(path, number) from None
-    if _NOT_WESTERN.search(western):
-        raise _not_utf8(path, number)
-    return western
-
-
-def _not_utf8(path: PathLike, line: int) -> UserError:
-    return UserError(f"{path}, line {line}: not UTF-8 text. Save it as UTF-8.")
 
 
 def _columns(line: str, delimiter: str) -> list[str]:

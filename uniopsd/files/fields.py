@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 from uniopsd.errors import UserError
+from uniopsd.files.cells import PrintedArray, structure_in
 from uniopsd.files.paths import PathLike
 
 
@@ -31,6 +32,13 @@ class Record:
         if not isinstance(value, kind) or (isinstance(value, bool) and kind is not bool):
             raise self.error(field, f"must be {expected}, not {_shown(value)}")
         return value
+
+    def structure(self, field: str) -> Any:
+        """The field, or None. Data sets keep lists and objects as text, which this reads."""
+        try:
+            return structure_in(self.data.get(field))
+        except PrintedArray as problem:
+            raise self.error(field, str(problem)) from None
 
     def text(self, field: str) -> str:
         return self.get(field, str, "a string")

@@ -8,7 +8,7 @@ from typing import IO, Any
 from uniopsd.errors import UserError
 from uniopsd.files.fields import Record, as_record
 from uniopsd.files.paths import PathLike
-from uniopsd.files.text import CHUNK_CHARS, check_encoding, open_text, read_text
+from uniopsd.files.text import CHUNK_CHARS, check_encoding, open_text, read_text, shown_name
 
 MAX_RECORD_CHARS = 2**26
 MAX_NESTING = 100
@@ -144,20 +144,24 @@ def _values_in_stream(stream: IO[str], text: str, path: PathLike, line: int) -> 
         at_start = False
 
 
-def read_records(path: PathLike) -> Iterator[Record]:
-    """Streams the objects of a JSON Lines file or of a JSON array."""
-    name = "standard input" if path == "-" else path
-    with open_text(path) as stream:
-        line = 1
+def json_records(stream: IO[str], path: PathLike) -> Iterator[Record]:
+    """Streams the objects of JSON Lines or of a JSON array."""
+    line = 1
+    text = stream.readline(CHUNK_CHARS)
+    while text and _skip_blank(text, 0) == len(text):
+        line += text.count("\n")
         text = stream.readline(CHUNK_CHARS)
-        while text and _skip_blank(text, 0) == len(text):
-            line += text.count("\n")
-            text = stream.readline(CHUNK_CHARS)
-        if text.lstrip().startswith("[") or text.strip() == "{":
-            values = _values_in_stream(stream, text, name, line)
-        else:
-            if not text.endswith("\n"):
-                text += stream.readline(MAX_RECORD_CHARS)
-            values = _values_by_line(stream, text, name, line)
-        for value, line in values:
-            yield as_record(value, f"{name}, line {line}")
+    if text.lstrip().startswith("[") or text.strip() == "{":
+        values = _values_in_stream(stream, text, path, line)
+    else:
+        if not text.endswith("\n"):
+            text += stream.readline(MAX_RECORD_CHARS)
+        values = _values_by_line(stream, text, path, line)
+    for value, line in values:
+        yield as_record(value, f"{path}, line {line}")
+
+
+def read_records(path: PathLike) -> Iterator[Record]:
+    """The same of a file that a program wrote. `read_table` is for those that people save."""
+    with open_text(path) as stream:
+        yield from json_records(stream, shown_name(path))

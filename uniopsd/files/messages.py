@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from uniopsd.files.cells import structure_in
+from uniopsd.files.cells import PrintedArray, structure_in
 from uniopsd.files.fields import Record
 
 ROLES = "system", "developer", "user", "assistant", "tool"
@@ -17,8 +17,11 @@ def holds_messages(value: Any) -> bool:
     """Whether a cell is meant as a conversation, be it well formed or not."""
     if not isinstance(value, str):
         return isinstance(value, list)
-    listed = structure_in(value)
-    if listed is None:
+    try:
+        listed = structure_in(value)
+    except PrintedArray:
+        listed = value
+    if isinstance(listed, str):
         # A prompt may quote whole messages, and go on after them.
         goes_on = "}]" in value.rstrip()[:-1] and not value.rstrip().endswith("]")
         return bool(_PRINTED_MESSAGES.match(value)) and not goes_on
@@ -27,13 +30,14 @@ def holds_messages(value: Any) -> bool:
 
 def read_messages(record: Record, field: str) -> list[dict[str, Any]]:
     """The field's messages, each with a known role, and with text or tool calls."""
-    listed = _decoded(record.get(field, list | str, "a list of messages"))
+    record.get(field, list | str, "a list of messages")
+    listed = record.structure(field)
     if not (isinstance(listed, list) and listed):
         raise record.error(field, "must be a whole list of messages with a role and a content")
     messages = []
     for number, message in enumerate(listed, 1):
         try:
-            messages.append(_message(_decoded(message)))
+            messages.append(_message(structure_in(message)))
         except ValueError as problem:
             raise record.error(field, f"has a message, number {number}, that {problem}") from None
     return messages
@@ -41,16 +45,16 @@ def read_messages(record: Record, field: str) -> list[dict[str, Any]]:
 
 def read_tools(record: Record, field: str) -> list[dict[str, Any]]:
     """The field's tool schemas, in the form that chat templates take. It may be empty or absent."""
-    listed = _decoded(record.data.get(field) or [])
+    listed = record.structure(field) or []
     if not isinstance(listed, list):
         raise record.error(field, "must be a list of tools' JSON schemas")
     schemas = []
-    for schema in map(_decoded, listed):
+    for schema in map(structure_in, listed):
         function = _function_of(schema)
         if function is None:
             raise record.error(field, f"must list JSON schemas with a name, not {schema!r:.60}")
         if "parameters" in function:
-            function = function | {"parameters": _decoded(function["parameters"])}
+            function = function | {"parameters": structure_in(function["parameters"])}
         schemas.append({"type": "function", "function": function})
     return schemas
 
@@ -59,12 +63,6 @@ def _is_message(value: Any) -> bool:
     if not isinstance(value, dict):
         return False
     return {"role", "content"} <= value.keys() or {"from", "value"} <= value.keys()
-
-
-def _decoded(value: Any) -> Any:
-    """Data sets keep as text whatever does not fit one type for the whole column."""
-    structure = structure_in(value) if isinstance(value, str) else None
-    return value if structure is None else structure
 
 
 def _function_of(entry: Any) -> dict[str, Any] | None:
@@ -86,7 +84,7 @@ def _message(saved: Any) -> dict[str, Any]:
     if message.get("role") not in ROLES:
         raise ValueError(f"has the role {message.get('role')!r}. Use one of {', '.join(ROLES)}")
 
-    calls = _decoded(message.pop("tool_calls", []))
+    calls = structure_in(message.pop("tool_calls", []))
     if "content" in message or not calls:
         message["content"] = _text(message.get("content"))
     if calls:
@@ -112,9 +110,9 @@ def _text(content: Any) -> str:
 def _tool_calls(saved: Any) -> list[dict[str, Any]]:
     """OpenAI's format keeps the arguments as JSON text, and chat templates want an object."""
     calls = []
-    for call in map(_decoded, saved if isinstance(saved, list) else [saved]):
+    for call in map(structure_in, saved if isinstance(saved, list) else [saved]):
         function = _function_of(call)
-        arguments = function and _decoded(function.get("arguments") or {})
+        arguments = function and structure_in(function.get("arguments") or {})
         if function is None or not isinstance(arguments, dict):
             raise ValueError(f"has a tool call without a name, or bad arguments: {call!r:.60}")
         wrapper = call if "function" in call else {"type": "function"}

@@ -1,18 +1,21 @@
-"""Streams the rows of a JSON Lines, CSV, Parquet or Arrow file, which is known by its content."""
+"""The one reader of tables: JSON Lines, a JSON array, CSV, Parquet or Arrow, known by content."""
 
 import dataclasses
+import io
+import itertools
+import json
+import os
 import re
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, Literal
+from typing import Any
 
 from uniopsd.errors import UserError
+from uniopsd.files.cells import PrintedArray, value_in
 from uniopsd.files.csv_files import check_distinct, column_name, csv_records
 from uniopsd.files.fields import Record
-from uniopsd.files.json_files import read_records
+from uniopsd.files.json_files import json_records
 from uniopsd.files.paths import PathLike, user_path
-from uniopsd.files.text import CHUNK_CHARS, open_text
-
-Format = Literal["json", "csv", "parquet", "arrow"]
+from uniopsd.files.text import open_text, shown_name
 
 _BATCH_ROWS = 4096
 _ARROW_FILE = b"ARROW1"
@@ -26,107 +29,121 @@ _JSON_START = re.compile(r'[{\[]|(?:(?://|/\*|#).*\n\s*)+(?:\[\s*)?\{\s*"')
 class TableRow(Record):
     """A row whose columns are named in lower case."""
 
-    format: Format
-    saved: dict[str, Any]  # `data`, but with the nulls that Parquet and Arrow pad objects with
+    saved: dict[str, Any]  # `data`, but with Parquet's and Arrow's cells as they are stored
+    headers: dict[str, str]  # each column's name as the file spells it
+    from_csv: bool  # Then every cell is text.
+
+    def with_values(self, *fields: str) -> "TableRow":
+        """The row with these cells of a CSV file as the numbers, flags or lists that they spell."""
+        data = dict(self.data)
+        for field in data.keys() & fields if self.from_csv else ():
+            try:
+                data[field] = value_in(data[field])
+            except PrintedArray as problem:
+                raise self.error(field, str(problem)) from None
+            if data[field] == "":
+                del data[field]
+        return dataclasses.replace(self, data=data)
 
 
 def read_table(path: PathLike, *expected: str) -> Iterator[TableRow]:
     """The rows that are not empty. The `expected` columns help to find a CSV file's header."""
-    file_format = _format_of(path)
+    head = b""
+    if os.path.isfile(user_path(path)) and os.access(user_path(path), os.R_OK):
+        with user_path(path).open("rb") as file:
+            head = file.read(8)
+    if head.startswith(_WORKBOOKS):
+        raise UserError(f"{path} is a workbook or an archive. Save the sheet as CSV, or unpack it.")
+    if head.startswith((b"PAR1", _ARROW_FILE, _ARROW_STREAM)):
+        batches = _parquet_batches(path) if head.startswith(b"PAR1") else _arrow_batches(path, head)
+        for batch, records in _numbered(batches, path):
+            types = {column_name(field.name): field.type for field in batch.schema}
+            for row in _named(records, from_csv=False):
+                data = {name: _plain(cell, types[name]) for name, cell in row.data.items()}
+                yield dataclasses.replace(row, data=data)
+        return
+    with open_text(path) as stream:
+        name = shown_name(path)
+        if _holds_json(stream, name):
+            yield from _named(json_records(stream, name), from_csv=False)
+        else:
+            yield from _named(csv_records(stream, name, expected), from_csv=True)
+
+
+def parquet_records(path: PathLike, choose: Callable[[list[str]], list[str]]) -> Iterator[Record]:
+    """A Parquet file's rows, with the columns that `choose` picks from the list of all."""
+    for _, records in _numbered(_parquet_batches(path, choose), path):
+        yield from records
+
+
+def _named(records: Iterable[Record], from_csv: bool) -> Iterator[TableRow]:
     names: dict[str, str] = {}
-    for record in _records(path, file_format, expected):
+    headers: dict[str, str] = {}
+    for record in records:
         if record.data.keys() != names.keys():
             check_distinct(record.data, record.where)
             names = {header: column_name(header) for header in record.data}
-        saved = {names[header]: cell for header, cell in record.data.items() if names[header]}
-        if not any(map(_is_filled, saved.values())):
-            continue
-        data = saved
-        if file_format in ("parquet", "arrow"):
-            data = {name: _without_padding(cell) for name, cell in saved.items()}
-        yield TableRow(data, record.where, file_format, saved)
-
-
-def parquet_records(
-    path: PathLike, choose: Callable[[list[str]], list[str]] | None = None
-) -> Iterator[Record]:
-    """A Parquet file's rows. `choose` picks columns from the list of all."""
-    import pyarrow.parquet  # Some 30 MB that a worker seldom needs.
-
-    try:
-        with pyarrow.parquet.ParquetFile(user_path(path)) as table:
-            columns = choose(table.schema_arrow.names) if choose else None
-            yield from _numbered(table.iter_batches(_BATCH_ROWS, columns=columns), path)
-    except (pyarrow.ArrowException, OSError, UnicodeError) as error:
-        raise UserError(f"{path} is not a whole parquet file ({error}). Copy it again.") from None
-
-
-def _arrow_records(path: PathLike) -> Iterator[Record]:
-    import pyarrow.ipc
-
-    try:
-        with pyarrow.OSFile(str(user_path(path))) as source:
-            is_stream = source.read(len(_ARROW_STREAM)) == _ARROW_STREAM
-            source.seek(0)
-            if is_stream:
-                batches = pyarrow.ipc.open_stream(source)
-            else:
-                reader = pyarrow.ipc.open_file(source)
-                batches = map(reader.get_batch, range(reader.num_record_batches))
-            yield from _numbered(batches, path)
-    except (pyarrow.ArrowException, OSError, UnicodeError) as error:
-        raise UserError(f"{path} is not a whole Arrow file ({error}). Copy it again.") from None
-
-
-def _numbered(batches: Iterable[Any], path: PathLike) -> Iterator[Record]:
-    number = 0
-    for batch in batches:
-        for start in range(0, batch.num_rows, _BATCH_ROWS):
-            for row in batch.slice(start, _BATCH_ROWS).to_pylist():
-                number += 1
-                yield Record(row, f"{path}, row {number}")
-
-
-def _format_of(path: PathLike) -> Format:
-    try:
-        with user_path(path).open("rb") as stream:
-            head = stream.read(8)
-    except OSError as error:
-        raise UserError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    if head.startswith(b"PAR1"):
-        return "parquet"
-    if head.startswith((_ARROW_FILE, _ARROW_STREAM)):
-        return "arrow"
-    if head.startswith(_WORKBOOKS):
-        raise UserError(f"{path} is a workbook or an archive. Save the sheet as CSV, or unpack it.")
-    with open_text(path) as text_stream:
-        text = text_stream.read(CHUNK_CHARS)
-    if text.startswith("version https://git-lfs"):
-        raise UserError(f"{path} is a Git LFS pointer, and holds no data. Run: git lfs pull")
-    text = text.lstrip().lstrip("\ufeff")
-    if text.startswith("```"):
-        raise UserError(f"{path} is inside a Markdown code fence. Remove the two lines of ```.")
-    return "json" if _JSON_START.match(text) else "csv"
-
-
-def _records(path: PathLike, file_format: Format, expected: tuple[str, ...]) -> Iterator[Record]:
-    if file_format == "parquet":
-        return parquet_records(path)
-    if file_format == "arrow":
-        return _arrow_records(path)
-    if file_format == "json":
-        return read_records(path)
-    return csv_records(path, expected)
+            headers = {name: header for header, name in names.items() if name}
+        data = {names[header]: cell for header, cell in record.data.items() if names[header]}
+        if any(map(_is_filled, data.values())):
+            yield TableRow(data, record.where, data, headers, from_csv)
 
 
 def _is_filled(cell: Any) -> bool:
     return bool(cell.strip()) if isinstance(cell, str) else cell is not None
 
 
-def _without_padding(value: Any) -> Any:
-    """A column has one type, so each of its objects has the keys of all the others, as nulls."""
+def _holds_json(stream: io.TextIOWrapper, path: PathLike) -> bool:
+    head = stream.buffer.peek(4096).decode(stream.encoding, "ignore")  # type: ignore[attr-defined]
+    head = head.lstrip().lstrip("\ufeff")
+    if head.startswith("version https://git-lfs"):
+        raise UserError(f"{path} is a Git LFS pointer, and holds no data. Run: git lfs pull")
+    if head.startswith("```"):
+        raise UserError(f"{path} is inside a Markdown code fence. Remove the two lines of ```.")
+    return bool(_JSON_START.match(head))
+
+
+def _parquet_batches(path: PathLike, choose: Callable[..., list[str]] = list) -> Iterator[Any]:
+    import pyarrow.parquet  # Some 30 MB that a worker seldom needs.
+
+    with pyarrow.parquet.ParquetFile(user_path(path)) as table:
+        yield from table.iter_batches(_BATCH_ROWS, columns=choose(table.schema_arrow.names))
+
+
+def _arrow_batches(path: PathLike, head: bytes) -> Iterator[Any]:
+    import pyarrow.ipc
+
+    with pyarrow.OSFile(str(user_path(path))) as source:
+        if head.startswith(_ARROW_STREAM):
+            yield from pyarrow.ipc.open_stream(source)
+        else:
+            reader = pyarrow.ipc.open_file(source)
+            yield from map(reader.get_batch, range(reader.num_record_batches))
+
+
+def _numbered(batches: Iterable[Any], path: PathLike) -> Iterator[tuple[Any, list[Record]]]:
+    """Some thousands of rows at a time, with the batch that they come from."""
+    import pyarrow
+
+    numbers = itertools.count(1)
+    try:
+        for batch in batches:
+            for start in range(0, batch.num_rows, _BATCH_ROWS):
+                rows = batch.slice(start, _BATCH_ROWS).to_pylist()
+                yield batch, [Record(row, f"{path}, row {next(numbers)}") for row in rows]
+    except (pyarrow.ArrowException, OSError, UnicodeError) as error:
+        raise UserError(
+            f"{path} is not a whole parquet or Arrow file ({error}). Copy it again."
+        ) from None
+
+
+def _plain(value: Any, kind: Any) -> Any:
+    """Decodes JSON cells, and drops the nulls by which each object has the keys of all others."""
+    if isinstance(value, str) and getattr(kind, "extension_name", "") == "arrow.json":
+        return json.loads(value)
     if isinstance(value, dict):
-        return {key: _without_padding(item) for key, item in value.items() if item is not None}
-    if isinstance(value, list):
-        return [_without_padding(item) for item in value]
+        filled = {key: item for key, item in value.items() if item is not None}
+        return {key: _plain(item, kind.field(key).type) for key, item in filled.items()}
+    if isinstance(value, list) and hasattr(kind, "value_type"):
+        return [_plain(item, kind.value_type) for item in value]
     return value

@@ -1,4 +1,4 @@
-"""Reads text as people save it: in any Unicode encoding, compressed or in an archive."""
+"""Reads text: UTF-8, or UTF-16 or UTF-32 with its mark, plain or compressed."""
 
 import bz2
 import codecs
@@ -6,13 +6,10 @@ import contextlib
 import gzip
 import io
 import lzma
-import re
 import sys
-import tarfile
 import zlib
-from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import IO, Any
+from collections.abc import Iterator
+from typing import Any
 
 from uniopsd.errors import UserError
 from uniopsd.files.paths import PathLike, user_path
@@ -20,113 +17,46 @@ from uniopsd.files.paths import PathLike, user_path
 MAX_DOCUMENT_CHARS = 2**30
 CHUNK_CHARS = 2**20
 
-_MAX_WRAPPERS = 4
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
-_MARKS = {
+_ENCODINGS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
-    b"\x1f\x8b": gzip.open,
-    b"\xfd7zXZ": lzma.open,
-    b"BZh91AY&SY": bz2.open,
-}
-_BESIDE_THE_DATA = re.compile(r"\.|readme|licen[cs]e", re.IGNORECASE)
-_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, tarfile.TarError, UnicodeError)
+_DECOMPRESSORS = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open, b"BZh91AY&SY": bz2.open}
 
 
-def _encoding(head: bytes) -> str:
-    for mark, name in _MARKS.items():
-        if head.startswith(mark):
-            return name
-    # Without a mark, UTF-16 shows in the zero byte of its first character.
-    if len(head) >= 2 and (head[0] == 0) != (head[1] == 0):
-        return "utf-16-le" if head[1] == 0 else "utf-16-be"
-    return "utf-8-sig"
+def shown_name(path: PathLike) -> PathLike:
+    return "standard input" if path == "-" else path
 
 
-class _Pieces(io.RawIOBase):
-    """Pieces of bytes as a file, which leaves their source open when it closes."""
-
-    def __init__(self, pieces: Iterator[bytes]) -> None:
-        self._pieces = pieces
-        self._rest = memoryview(b"")
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        rest = self._rest or memoryview(next(self._pieces, b""))
-        size = min(len(buffer), len(rest))
-        buffer[:size] = rest[:size]
-        self._rest = rest[size:]
-        return size
-
-
-def _pieces(stream: Any, path: PathLike) -> Iterator[bytes]:
-    """Full pieces, so that the first shows the file's kind even if it comes through a pipe."""
-    try:
-        while piece := stream.read(CHUNK_CHARS):
-            yield piece
-    except OSError as error:
-        raise UserError(f"{path} is damaged or unreadable ({error}). Copy it again.") from None
-
-
-def _is_data(member: tarfile.TarInfo) -> bool:
-    return member.isfile() and not _BESIDE_THE_DATA.match(Path(member.name).name)
-
-
-def _only_member(raw: Any, path: PathLike) -> Iterator[bytes]:
-    """The content of the one data file in a tar archive."""
-    with tarfile.open(fileobj=raw, mode="r|", bufsize=CHUNK_CHARS) as archive:
-        members = filter(_is_data, archive)
-        member = next(members, None)
-        if member is None:
-            raise UserError(f"{path} is an archive with no file in it. Fetch it again.")
-        yield from _pieces(archive.extractfile(member), path)
-        if other := next(members, None):
-            raise UserError(
-                f"{path} holds both {member.name} and {other.name}. Unpack it and use one file."
-            )
-    while raw.read(CHUNK_CHARS):  # A compressed file's checksum comes last.
-        pass
-
-
-def _unwrapped(stream: Any, path: PathLike) -> Any:
-    """The bytes inside any compression and archive, which are known by content and not by name."""
-    pieces = _pieces(stream, path)
-    for _ in range(_MAX_WRAPPERS + 1):
-        raw = io.BufferedReader(_Pieces(pieces), CHUNK_CHARS)
-        head = raw.peek()[:512]
-        is_tar = head[257:263] in (b"ustar\0", b"ustar ") and b"\0" in head[:257]
-        if is_tar:
-            pieces = _only_member(raw, path)
-        elif mark := next(filter(head.startswith, _DECOMPRESSORS), None):
-            pieces = _pieces(_DECOMPRESSORS[mark](raw), path)
-        elif head.startswith(b"PK\x03\x04"):
-            raise UserError(f"{path} is a zip archive. Unpack it and use the file inside.")
-        else:
-            return raw
-    raise UserError(f"{path} is packed over {_MAX_WRAPPERS} times. Unpack it.")
+def _by_mark(stream: Any, choices: dict[bytes, Any]) -> Any:
+    head = stream.peek(16)
+    return next((choice for mark, choice in choices.items() if head.startswith(mark)), None)
 
 
 @contextlib.contextmanager
-def open_text(path: PathLike) -> Iterator[IO[str]]:
-    """Streams a plain, compressed or tarred file's text in any Unicode encoding; `-` is stdin."""
-    with contextlib.ExitStack() as stack:
+def open_text(path: PathLike) -> Iterator[io.TextIOWrapper]:
+    """Streams a file's text, with `\\n` line ends. `-` is standard input."""
+    is_stdin = path == "-"
+    try:
+        file = open(sys.stdin.fileno() if is_stdin else user_path(path), "rb", closefd=not is_stdin)  # noqa: SIM115
+    except OSError as error:
+        raise UserError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    with file:
         try:
-            source = (
-                sys.stdin.buffer if path == "-" else stack.enter_context(user_path(path).open("rb"))
-            )
-        except OSError as error:
-            raise UserError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-        try:
-            raw = _unwrapped(source, path)
+            decompress = _by_mark(file, _DECOMPRESSORS)
+            raw = decompress(file) if decompress else file
+            encoding = _by_mark(raw, _ENCODINGS) or "utf-8-sig"
+            if encoding == "utf-8-sig" and b"\0" in raw.peek(512)[:512]:
+                raise UserError(
+                    f"{shown_name(path)} is not UTF-8 text. If it is a tar or zip archive, unpack "
+                    "it. If it is a workbook, or UTF-16 without its mark, save it as UTF-8."
+                )
             # Bad bytes are kept as escapes so that `check_encoding` can name their line.
-            yield io.TextIOWrapper(raw, _encoding(raw.peek()[:4]), errors="surrogateescape")
-        except _DAMAGE as error:
+            yield io.TextIOWrapper(raw, encoding, errors="surrogateescape")
+        except (OSError, EOFError, zlib.error, lzma.LZMAError, UnicodeError) as error:
             raise UserError(f"{path} is cut off or damaged ({error}). Copy it again.") from None
 
 
@@ -144,9 +74,7 @@ def check_encoding(text: str, path: PathLike, line: int) -> str:
 def read_text(path: PathLike) -> str:
     """A whole text file, with `\\n` line ends."""
     with open_text(path) as stream:
-        pieces: list[str] = []
-        while piece := stream.read(CHUNK_CHARS):
-            pieces.append(piece)
-            if len(pieces) * CHUNK_CHARS > MAX_DOCUMENT_CHARS:
-                raise UserError(f"{path} is over {MAX_DOCUMENT_CHARS:,} characters. Split it.")
-    return check_encoding("".join(pieces), path, 1)
+        text = stream.read(MAX_DOCUMENT_CHARS + 1)
+    if len(text) > MAX_DOCUMENT_CHARS:
+        raise UserError(f"{path} is over {MAX_DOCUMENT_CHARS:,} characters. Split it.")
+    return check_encoding(text, path, 1)

@@ -35,7 +35,7 @@ def table(path, content):
 
 
 @pytest.mark.parametrize("delimiter", ",;\t|")
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_what_spreadsheets_save(tmp_path, delimiter, encoding):
     text = as_csv([ROWS[0].values(), ["", ""], [], ROWS[1].values(), [" ", "", ""]], delimiter)
     for start in ("", f"sep={delimiter}\r\n", f"My title\r\n{delimiter}\r\n"):
@@ -69,6 +69,7 @@ def test_one_column_json_and_parquet(tmp_path):
     [
         ("text,answer\na,b", "line 2: field 'prompt' is missing. The columns are: text"),
         ("prompt,answer\na,b\nc, ", "line 3: field 'answer' is empty"),
+        ("prompt,answer\na,['Paris' 'Lyon']", "line 2: field 'answer' .* as NumPy prints"),
         ("prompt,answer\na,b\nc,NaN", "line 3: field 'answer' is NaN"),
         ('{"prompt": "a", "answer": 0}\n{"prompt": "b"}', "line 2: field 'answer' is missing"),
         ('{"prompt": "a", "answer": NaN}', "line 1: field 'answer' is NaN"),
