@@ -24,7 +24,7 @@ from uniopsd.env.runners import (
     worker_setup,
 )
 from uniopsd.env.steps import CutOffResponse, Step
-from uniopsd.env.transcript import Transcript
+from uniopsd.env.recording import Recording
 from uniopsd.errors import UserError
 from uniopsd.records import Prompt
 from uniopsd.usercode.isolation import output_to_standard_error
@@ -82,7 +82,7 @@ class Pool:
         self._worker_setup = worker_setup(self._settings) if config.rollout.workers else b""
         self._reports: queue.SimpleQueue[tuple[_ActorState, protocol.Report]] = queue.SimpleQueue()
 
-        self._transcripts: dict[int, Transcript] = {}
+        self._recordings: dict[int, Recording] = {}
         self._queued: list[int] = []  # until `send`
         self._waiting: collections.deque[int] = collections.deque()  # for room in flight
         self._arrived: dict[int, Step] = {}
@@ -105,22 +105,22 @@ class Pool:
         self, episode: int, task: str, group: int, opening: Sequence[str] = (), seed: int = 0
     ) -> None:
         """Queues a reset and the `opening` responses, of which the last one's step is received."""
-        transcript = Transcript(episode, task, seed, group, list(opening))
-        if unfinished := self._transcripts.get(episode):  # Its actor then closes its instance.
-            transcript.actor = unfinished.actor
-        self._transcripts[episode] = transcript
+        recording = Recording(episode, task, seed, group, list(opening))
+        if unfinished := self._recordings.get(episode):  # Its actor then closes its instance.
+            recording.actor = unfinished.actor
+        self._recordings[episode] = recording
         self._queued.append(episode)
 
     def respond(self, episode: int, response: str, cut_off: bool = False) -> None:
         """Queues a step. `cut_off` says that the response reached the limit of tokens."""
-        self._transcripts[episode].responses.append(
+        self._recordings[episode].responses.append(
             CutOffResponse(response) if cut_off else response
         )
         self._queued.append(episode)
 
     def send(self) -> None:
         """Hands the queued work out, as far as `rollout.concurrency` allows, without waiting."""
-        self._assign_actors([self._transcripts[episode] for episode in self._queued])
+        self._assign_actors([self._recordings[episode] for episode in self._queued])
         self._waiting += self._queued
         self._queued = []
         self._read_reports(wait=False)
@@ -141,7 +141,7 @@ class Pool:
 
     def shorter_prompts(self, episode: int) -> list[Prompt]:
         """Asks for shorter forms of the prompt of the episode's last received step."""
-        self._transcripts[episode].wants_shorter_prompts = True
+        self._recordings[episode].wants_shorter_prompts = True
         self._waiting.appendleft(episode)
         self._dispatch()
         while episode not in self._shorter_prompts:
@@ -186,16 +186,16 @@ class Pool:
     def _post(self, actor: _ActorState, report: protocol.Report) -> None:
         self._reports.put((actor, report))
 
-    def _assign_actors(self, transcripts: list[Transcript]) -> None:
+    def _assign_actors(self, recordings: list[Recording]) -> None:
         """A group stays with one actor, which loads its task once, unless that leaves some idle."""
-        new = [transcript for transcript in transcripts if transcript.actor < 0]
-        enough_groups = len({transcript.group for transcript in new}) >= self._actor_count
+        new = [recording for recording in recordings if recording.actor < 0]
+        enough_groups = len({recording.group for recording in new}) >= self._actor_count
         used = min(self._actor_count, len(new))
-        for place, transcript in enumerate(new):
+        for place, recording in enumerate(new):
             if enough_groups or used == 1:
-                transcript.actor = transcript.group % self._actor_count
+                recording.actor = recording.group % self._actor_count
             else:
-                transcript.actor = place * used // len(new)
+                recording.actor = place * used // len(new)
 
     def _dispatch(self) -> None:
         """Sends waiting episodes to their actors, while there is room in flight."""
@@ -204,14 +204,14 @@ class Pool:
         reserved = {actor for actor in self._actors.values() if self._is_reserved(actor)}
         passed_over = []
         while self._waiting and room > 0:
-            transcript = self._transcripts[self._waiting.popleft()]
-            actor = self._actors.get(transcript.actor) or self._start_actor(transcript.actor)
-            alone = transcript.failures >= _FAILURES_UNTIL_ALONE
+            recording = self._recordings[self._waiting.popleft()]
+            actor = self._actors.get(recording.actor) or self._start_actor(recording.actor)
+            alone = recording.failures >= _FAILURES_UNTIL_ALONE
             if actor in reserved or (alone and actor.in_flight):
-                passed_over.append(transcript.episode)
+                passed_over.append(recording.episode)
             else:
-                actor.in_flight[transcript.episode] = time.monotonic()
-                commands[actor].append(transcript.command())
+                actor.in_flight[recording.episode] = time.monotonic()
+                commands[actor].append(recording.command())
                 room -= 1
             if alone:
                 reserved.add(actor)
@@ -225,7 +225,7 @@ class Pool:
         if len(actor.in_flight) != 1:
             return False
         (episode,) = actor.in_flight
-        return self._transcripts[episode].failures >= _FAILURES_UNTIL_ALONE
+        return self._recordings[episode].failures >= _FAILURES_UNTIL_ALONE
 
     def _redirect_output(self, wanted: bool) -> None:
         """Threads have no sandbox, so all printing goes to standard error while they run."""
@@ -269,8 +269,8 @@ class Pool:
             case protocol.Stepped():
                 self._read_step(actor, report)
             case protocol.ShorterPrompts(episode, prompts):
-                self._transcripts[episode].wants_shorter_prompts = False
-                self._transcripts[episode].failures = 0
+                self._recordings[episode].wants_shorter_prompts = False
+                self._recordings[episode].failures = 0
                 self._shorter_prompts[episode] = prompts
                 del actor.in_flight[episode]
             case protocol.Failed(episode, cause, traceback):
@@ -284,16 +284,16 @@ class Pool:
                 logger.warning("%s", text)
 
     def _read_step(self, actor: _ActorState, report: protocol.Stepped) -> None:
-        transcript = self._transcripts[report.episode]
-        transcript.add(report)
-        if transcript.wants_shorter_prompts or not transcript.caught_up:
+        recording = self._recordings[report.episode]
+        recording.add(report)
+        if recording.wants_shorter_prompts or not recording.caught_up:
             actor.in_flight[report.episode] = time.monotonic()  # Each step has its own clock.
             return
         del actor.in_flight[report.episode]
-        transcript.failures = 0
-        step = self._arrived[report.episode] = transcript.steps[-1]
+        recording.failures = 0
+        step = self._arrived[report.episode] = recording.steps[-1]
         if step.done:
-            del self._transcripts[report.episode]
+            del self._recordings[report.episode]
             if step.defaults and "defaults" not in self._said:
                 self._said.add("defaults")
                 say(defaults_in_words(step.defaults, self.config.env))
@@ -321,21 +321,21 @@ class Pool:
                     self._replace(actor, hung, self._hang_in_words())
 
     def _read_failure(self, actor: _ActorState, episode: int, cause: str, traceback: str) -> None:
-        transcript = self._transcripts[episode]
-        self._count_failure(transcript, cause, traceback)
-        if transcript.failures == _REPLAYS:  # The fault may lie in what the instances share.
+        recording = self._recordings[episode]
+        self._count_failure(recording, cause, traceback)
+        if recording.failures == _REPLAYS:  # The fault may lie in what the instances share.
             self._replace(actor, [], cause)
             return
         logger.warning("An environment failed (%s). Replaying its episode.", cause)
         del actor.in_flight[episode]
-        transcript.position = 0
+        recording.position = 0
         self._waiting.appendleft(episode)
 
-    def _count_failure(self, transcript: Transcript, cause: str, traceback: str = "") -> None:
-        transcript.failures += 1
-        if transcript.failures > _REPLAYS:
+    def _count_failure(self, recording: Recording, cause: str, traceback: str = "") -> None:
+        recording.failures += 1
+        if recording.failures > _REPLAYS:
             message = (
-                f"The environment failed {_REPLAYS} times in a row on task '{transcript.task}': "
+                f"The environment failed {_REPLAYS} times in a row on task '{recording.task}': "
                 f"{cause}. Mend the environment or the task, and run the same command again."
             )
             raise _with_traceback(UserError(message), traceback)
@@ -343,13 +343,13 @@ class Pool:
     def _replace(self, actor: _ActorState, suspects: list[int], cause: str) -> None:
         """Ends `actor`. When one of its episodes is next due, a new actor replays it."""
         for episode in suspects:
-            self._count_failure(self._transcripts[episode], cause)
+            self._count_failure(self._recordings[episode], cause)
         logger.warning("An environment failed (%s). Replaying its episodes.", cause)
         actor.runner.close()
         del self._actors[actor.index]
-        for transcript in self._transcripts.values():
-            if transcript.actor == actor.index:
-                transcript.position = 0
+        for recording in self._recordings.values():
+            if recording.actor == actor.index:
+                recording.position = 0
         self._waiting.extendleft(reversed(actor.in_flight))
 
 

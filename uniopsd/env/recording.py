@@ -11,7 +11,7 @@ _REPEATED = "prompt", "anchor", "reward", "done", "tools", "choices"
 
 
 @dataclasses.dataclass
-class Transcript:
+class Recording:
     episode: int
     task: str
     seed: int
