@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,7 @@ class PromptsEnv(TextEnv):
 
         training = files.data_files(file)
         evaluation = files.data_files(eval_file, _EVALUATION_SPLITS) if eval_file else []
+        _refuse_shared_files(training, evaluation, [file, eval_file])
         data_folder = training[0].parent
         self._patience = Patience(timeout, retries)
         self._rewards = load_rewards(reward, data_folder)
@@ -178,6 +180,22 @@ class PromptsEnv(TextEnv):
         if result.feedback:
             info["feedback"] = result.feedback
         return result.total, info
+
+
+def _refuse_shared_files(
+    training: Sequence[Path], evaluation: Sequence[Path], sources: Sequence[Any]
+) -> None:
+    """A file may serve both only if each option names it, and no folder or pattern leads to it."""
+    named = []
+    for source in sources:
+        parts = source if isinstance(source, list | tuple) else [source]
+        named.append({files.user_path(part).resolve() for part in parts})
+    shared = set(map(Path.resolve, training)) & set(map(Path.resolve, evaluation))
+    if by_accident := sorted(shared - set.intersection(*named)):
+        raise UserError(
+            f"Both file and eval_file lead to {by_accident[0]}, so its rows would be trained and "
+            "evaluated on. Name separate files, or give an eval_share in place of the eval_file."
+        )
 
 
 def _label(cell: Any) -> str | None:

@@ -160,3 +160,59 @@ def test_a_code_fence_is_named(tmp_path, rows):
     (tmp_path / "rows").write_text(f"```\n{rows}\n```\n")
     with pytest.raises(UserError, match="code fence"):
         prompts_in(tmp_path / "rows")
+
+
+def folder_of(folder, *names):
+    for name in names:
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_text(json.dumps({"prompt": name}))
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("train", "test"),
+    [
+        ("training.jsonl", "evaluation.jsonl"),
+        ("training/a.jsonl", "testing/a.jsonl"),
+        ("sums_train.jsonl", "sums.test.json"),
+    ],
+)
+def test_splits_are_those_that_datasets_finds(tmp_path, train, test):
+    folder = folder_of(tmp_path / "my [data]", train, test)
+    assert (prompts_in(folder), prompts_in(folder, ["test"])) == ([train], [test])
+
+
+def test_a_readme_says_which_files_are_which_split(tmp_path):
+    folder_of(tmp_path, "a.jsonl", "b.jsonl", "unlisted.jsonl")
+    listed = [{"split": "train", "path": "b.jsonl"}, {"split": "test", "path": "a.jsonl"}]
+    card = json.dumps({"configs": [{"config_name": "default", "data_files": listed}]})
+    (tmp_path / "README.md").write_text(f"---\n{card}\n---\n")
+    assert (prompts_in(tmp_path), prompts_in(tmp_path, ["test"])) == (["b.jsonl"], ["a.jsonl"])
+
+
+@pytest.mark.parametrize(
+    ("names", "split", "words"),
+    [
+        (["train.jsonl", "more.jsonl"], "train", "more.jsonl belongs to none"),
+        (["train.jsonl", "train_test.jsonl"], "train", "belongs to train and test"),
+        (["Train.jsonl", "Test.jsonl"], "train", "Test.jsonl seems held out"),
+        (["trainset.jsonl", "devset.jsonl"], "train", "devset.jsonl seems held out"),
+        (["test.jsonl"], "train", "none called train"),
+        (["train.jsonl"], "test", "none called test"),
+    ],
+)
+def test_an_ambiguous_folder_is_refused(tmp_path, names, split, words):
+    with pytest.raises(UserError, match=words):
+        files.data_files(folder_of(tmp_path, *names), [split])
+
+
+@pytest.mark.parametrize("form", ["save_to_disk", "to_parquet"])
+def test_json_columns_come_back_as_they_were_given(tmp_path, form):
+    rows = [
+        {"answer": "Rome", "steps": [{"value": {"unit": None}}]},
+        {"answer": [7, "seven"], "steps": [{"value": 0.1}]},
+    ]
+    kinds = {"answer": datasets.Json(), "steps": datasets.List({"value": datasets.Json()})}
+    getattr(datasets.Dataset.from_list(rows, datasets.Features(kinds)), form)(tmp_path / "saved")
+    (path,) = files.data_files(tmp_path / "saved")
+    assert [row.data for row in files.read_table(path)] == rows

@@ -1,5 +1,6 @@
 """Finds the files of a data set: a file, a list, a pattern, a folder, or a split on the hub."""
 
+import collections
 import glob
 import hashlib
 import os
@@ -20,13 +21,18 @@ Source = PathLike | Sequence[PathLike]
 _HUB_SPLIT = re.compile(r"(?P<name>[\w.-]+/[\w.-]+)(?::(?P<subset>[\w.-]+))?:(?P<split>\w+)")
 _DATA_FILE = re.compile(r"\.(jsonl?|ndjson|csv|tsv|parquet|arrow)(\.(gz|xz|bz2))?$", re.IGNORECASE)
 _NOT_DATA = re.compile(r"[._]|(dataset_infos?|metadata)\.json$")
-_SPLIT_IN_NAME = re.compile(r"(?<![a-z])(train|test|validation|valid|val|dev|eval)(?![a-z])")
+# Names that suggest held-out rows, where `datasets` sees no split: Test.csv, mathTest, devset.
+_HELD_OUT = re.compile(
+    r"(?<![A-Za-z])(?i:test|eval|valid|h[eo]ld.?out|(dev|val)(set|data|(?![a-z])))"
+    r"|Test|Eval|Valid"
+)
+_NAME_THEM = "Name the files that you mean, by a list or a pattern."
 
 
 def data_files(source: Source, splits: Sequence[str] = ("train",)) -> list[Path]:
     """The files that `source` names, in a fixed order.
 
-    A folder that holds several splits gives the first of `splits` that it has.
+    A folder with splits gives the first of `splits` that it has.
     """
     parts: Sequence[Any] = source if isinstance(source, list | tuple) else [source]
     if not parts or not all(isinstance(part, str | os.PathLike) and part for part in parts):
@@ -85,21 +91,59 @@ def _folder_files(folder: Path, splits: Sequence[str]) -> list[Path]:
         shards = _listed(folder / "state.json", "_data_files")
         return [folder / shard["filename"] for shard in shards]
 
-    by_split: dict[str, list[Path]] = {}
-    for path in sorted(folder.rglob("*"), key=_natural_order):
-        inside = path.relative_to(folder)
-        hidden = any(_NOT_DATA.match(part) for part in inside.parts)
-        if _DATA_FILE.search(path.name) and path.is_file() and not hidden:
-            named = _SPLIT_IN_NAME.search(str(inside).lower())
-            by_split.setdefault(named[0] if named else "", []).append(path)
-    if not by_split:
+    files = [path for path in sorted(folder.rglob("*"), key=_natural_order) if path.is_file()]
+    files = [path for path in files if _is_data(path.relative_to(folder))]
+    if not files:
         raise UserError(f"{folder} holds no JSON, CSV, Parquet or Arrow file. Check the path.")
-    if "" in by_split and len(by_split) > 1:
-        raise UserError(
-            f"Some files in {folder} are named for a split, and {by_split[''][0].name} is not. "
-            "Name the files that you mean, by a list or a pattern."
-        )
-    return by_split[_chosen_split(folder, list(by_split), splits)]
+    by_split, declared = _splits_in(folder, files)
+    if not declared:
+        _refuse_ambiguous(folder, files, by_split)
+    is_one_set = list(by_split) == ["train"] and not any(
+        "train" in str(path.relative_to(folder)).lower() for path in files
+    )
+    return by_split["train" if is_one_set else _chosen_split(folder, list(by_split), splits)]
+
+
+def _is_data(inside: Path) -> bool:
+    return bool(_DATA_FILE.search(inside.name)) and not any(map(_NOT_DATA.match, inside.parts))
+
+
+def _splits_in(folder: Path, files: list[Path]) -> tuple[dict[str, list[Path]], bool]:
+    """The files of each split as `datasets` finds them, and whether the README lists them."""
+    import huggingface_hub
+    from datasets.data_files import DataFilesDict, get_data_patterns, sanitize_patterns
+
+    card = folder / "README.md"
+    base = glob.escape(str(folder))
+    try:
+        metadata = huggingface_hub.metadata_load(card) if card.exists() else None
+        subsets = [each for each in (metadata or {}).get("configs", ()) if "data_files" in each]
+        if len(subsets) > 1:
+            raise ValueError("its README.md lists several subsets")
+        listed = sanitize_patterns(subsets[0]["data_files"]) if subsets else None
+        found = DataFilesDict.from_patterns(listed or get_data_patterns(base), base)
+    except Exception as error:  # The library and YAML raise many kinds.
+        raise UserError(f"Cannot tell the splits of {folder}: {error}. {_NAME_THEM}") from None
+    members = {str(split): set(map(os.path.realpath, paths)) for split, paths in found.items()}
+    by_split = {
+        split: [path for path in files if os.path.realpath(path) in paths]
+        for split, paths in members.items()
+    }
+    return {split: paths for split, paths in by_split.items() if paths}, bool(listed)
+
+
+def _refuse_ambiguous(folder: Path, files: list[Path], by_split: dict[str, list[Path]]) -> None:
+    splits_of = collections.defaultdict(list)
+    for split, paths in by_split.items():
+        for path in paths:
+            splits_of[path].append(split)
+    for path in files:
+        name = str(path.relative_to(folder))
+        if len(splits_of[path]) != 1:
+            belongs = " and ".join(splits_of[path]) or "none"
+            raise UserError(f"Of the splits in {folder}, {name} belongs to {belongs}. {_NAME_THEM}")
+        if splits_of[path] == ["train"] and len(files) > 1 and _HELD_OUT.search(name):
+            raise UserError(f"{path} seems held out, but would be in the split train. {_NAME_THEM}")
 
 
 def _listed(file: Path, key: str) -> list[Any]:
@@ -110,8 +154,6 @@ def _listed(file: Path, key: str) -> list[Any]:
 
 
 def _chosen_split(folder: Path, present: Sequence[str], wanted: Sequence[str]) -> str:
-    if len(present) == 1:
-        return present[0]
     for split in wanted:
         if split in present:
             return split
@@ -128,12 +170,8 @@ def _downloaded(hub_split: re.Match[str]) -> Path:
     folder = cache_dir() / "datasets" / f"{re.sub('[/:]', '-', source)}-{digest}"
     if folder.exists():
         return folder
-    try:
-        import datasets
-    except ImportError:
-        raise UserError(
-            f"{source} is no file here. To fetch it from the hub: pip install 'uniopsd[datasets]'."
-        ) from None
+    import datasets
+
     partial = Path(f"{folder}.partial")
     try:
         folder.parent.mkdir(parents=True, exist_ok=True)

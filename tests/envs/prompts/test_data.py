@@ -138,6 +138,14 @@ def test_evaluation_takes_a_second_file_or_a_share_that_no_twin_leaks_from(tmp_p
     assert env.reset(options={"task": "eval/1"})[0] == "new" and env.step("B")[1] == 1
 
 
+def test_no_folder_or_pattern_leads_training_and_evaluation_to_one_file(tmp_path):
+    first, second = (saved(tmp_path / name, ROWS) for name in ("a.jsonl", "b.jsonl"))
+    for file, eval_file in ((tmp_path, tmp_path), (tmp_path, second), (first, tmp_path / "*")):
+        with pytest.raises(UserError, match="Both file and eval_file lead to"):
+            PromptsEnv(file, EXACT, eval_file)
+    assert PromptsEnv(first, EXACT, first).tasks("test") == ["eval/1", "eval/2"]
+
+
 @pytest.mark.parametrize(
     ("level", "words"),
     [("1/0", "raised ZeroDiv"), ("'1'", "returned '1'"), ("1e999", "returned inf")],
