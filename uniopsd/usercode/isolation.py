@@ -130,7 +130,7 @@ def import_isolated(module: str) -> ModuleType:
     """Imports a module that registers environments, which may lie in the current folder."""
     import_from_here()
     if module in sys.modules:
-        return sys.modules[module]
+        return importlib.import_module(module)  # which waits if another thread is still at it
     sandbox = Sandbox()
     with sandbox:
         imported = importlib.import_module(module)
