@@ -18,6 +18,7 @@ USUAL_PLACES = {
         "reward_model.ground_truth",
         "ground_truth",
         "golden_answers",
+        "final_answer",
         "solution",
     ),
     "category": ("category", "data_source"),

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 from uniopsd.errors import UserError
 
 from . import verifier
-from .answers import Answer, final_answer, without_enclosure, without_styles
+from .answers import Answer, final_answer, is_worked_solution, without_enclosure, without_styles
 from .quantities import number_in
 
 __all__ = ["exact_match", "math", "numeric"]
@@ -22,10 +22,11 @@ _Reward = TypeVar("_Reward", bound=Callable[..., float])
 _TOLERANCE = Fraction(1, 10**6)
 _DECIMAL_COMMA = re.compile(r"^(-?\d+),(\d{1,2}|\d{4,})$")  # as in a spreadsheet's 3,5
 _LEDGER_NEGATIVE = re.compile(r"\(\W?[\d.,]+\)|\W?[\d.,]+-")  # (3) or 3-
+_WORD_OF_PROSE = re.compile(r"(?<![\\A-Za-z])[A-Za-z]{2,}\s|\d [A-Za-z]{3,}\.?\Z")
 _VERIFIER = verifier.Verifier()
 
 
-def _checked_by(check: Callable[[Any], object]) -> Callable[[_Reward], _Reward]:
+def _checked_by(check: Callable[..., object]) -> Callable[[_Reward], _Reward]:
     def attach(reward: _Reward) -> _Reward:
         reward.check_row = check  # type: ignore[attr-defined]
         return reward
@@ -50,9 +51,25 @@ def _references(answer: Any) -> list[Answer]:
     return references
 
 
+def _results(answer: Any) -> list[Answer]:
+    """The same, where an answer is a result and cannot be a sentence."""
+    references = _references(answer)
+    for reference in filter(is_worked_solution, references):
+        raise ValueError(
+            f"the answer {reference.text!r:.60} is a worked solution that marks no result. Put "
+            "that in \\boxed{}, or name the column that holds it in the option `columns`"
+        )
+    return references
+
+
+def _check_text(answer: Any, solution: Any) -> None:
+    """An `answer` may be a sentence. One that is taken from `solution` has to mark its result."""
+    (_results if answer == solution else _references)(answer)
+
+
 def _reference_numbers(answer: Any) -> list[Fraction]:
     numbers = []
-    for reference in _references(answer):
+    for reference in _results(answer):
         text = _DECIMAL_COMMA.sub(r"\1.\2", reference.text)
         if re.fullmatch("[0-9]{1,99}", text):  # The usual case needs no parsing.
             numbers.append(Fraction(int(text)))
@@ -72,7 +89,7 @@ def _reference_numbers(answer: Any) -> list[Fraction]:
 def _math_references(answer: Any) -> list[Answer]:
     if not verifier.is_installed():
         raise UserError("uniopsd_envs.rewards:math needs Math-Verify: pip install 'uniopsd[math]'.")
-    return _references(answer)
+    return _results(answer)
 
 
 def _plain(text: str) -> str:
@@ -86,7 +103,7 @@ def _plain(text: str) -> str:
     return " ".join(text.split()).removesuffix(".")
 
 
-@_checked_by(_references)
+@_checked_by(_check_text)
 def exact_match(response: str, /, answer: str | float | list[str], **_: Any) -> float:
     """1 if the answers are the same text, but for case, spacing, styles and a full stop."""
     accepted = [_plain(reference.text) for reference in _references(answer)]
@@ -116,7 +133,8 @@ def math(response: str, /, answer: str | float | list[str], **_: Any) -> float:
     given = final_answer(response)
     if given is None or not given.text:
         return 0.0
-    is_prose = not given.marked and re.search(r"(?<![\\A-Za-z])[A-Za-z]{2,}\s", given.text)
+    is_enclosed = given.marked and re.search(r"\\(boxed|fbox)|<answer>|####", response)
+    is_prose = not is_enclosed and _WORD_OF_PROSE.search(given.text)
     text = given.text if is_prose else _boxed(given.text)
     return float(any(_VERIFIER.equivalent(reference, text) for reference in accepted))
 

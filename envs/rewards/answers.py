@@ -6,10 +6,16 @@ from typing import NamedTuple
 _BOX = re.compile(r"\\(?:boxed|fbox)(?![A-Za-z])\s*")
 _BRACE = re.compile(r"\\.|[{}]", re.DOTALL)  # An escaped brace is skipped with its backslash.
 _HASH_MARK = re.compile(r"(?<!#)####(?!#)\s*(.*)")
-_ONLY_A_NUMBER = re.compile(r"[-−$*\s]*\.?\d[\d,./]*[%*\s]*")
+_ANSWER_LINE = re.compile(
+    r"^[#* \t]*+(?:final )?answer[* ]*+:(?:\*\*(?=\s))?\s*+(?:the (?:final )?answer is:? *)?(.+)",
+    re.IGNORECASE | re.MULTILINE,
+)
+_ONLY_A_NUMBER = re.compile(r"[-−$*\s]*\.?\d[\d,./]*[%$*\s]*")
 _HEADING_TEXT = re.compile(r"\W*(step|part|case|method|section)\b|\W*\d+[.)]\s+\w|.*:\W*$", re.I)
 _HEADING_LINE = re.compile(r"^ {0,3}#{1,6} .*\n?", re.MULTILINE)
 _STYLE = re.compile(r"\\(?:text(?:bf|it|rm|normal)?|math(?:bf|rm|it)|mbox)\s*\{([^{}]*)\}")
+_WORD = re.compile(r"(?<![\\{A-Za-z])[A-Za-z]{2,}|[\u4e00-\u9fff]{2}")
+_MOST_NESTED_MARKS = 8
 _ENCLOSURES = ("**", "**"), ("$$", "$$"), ("$", "$"), (r"\(", r"\)"), (r"\[", r"\]"), ("`", "`")
 
 
@@ -28,20 +34,31 @@ def final_answer(response: str) -> Answer | None:
     text = response.rpartition("</think>")[2]
     if "<think>" in text:
         return None
-    marked = False
-    while mark := _last_mark(text):  # One mark may lie within another.
+    for depth in range(_MOST_NESTED_MARKS):  # One mark may lie within another.
+        mark = _last_mark(text)
+        if mark is None:
+            return Answer(text.strip(), marked=depth > 0)
         if mark.content is None:
             return None
         text = mark.content
-        marked = True
-    return Answer(text.strip(), marked)
+    return None
+
+
+def is_worked_solution(answer: Answer) -> bool:
+    """Whether it is unmarked prose, in which no rule can tell the result from the steps."""
+    if answer.marked:
+        return False
+    words = len(_WORD.findall(answer.text))
+    has_steps = "\n" in answer.text or len(re.findall(r"\d[\d.,]*", answer.text)) > 1
+    return words >= 8 or (words >= 3 and has_steps)
 
 
 def without_headings(text: str) -> str:
     """The text without Markdown's headings, unless a heading is itself the answer."""
+    end = len(text.rstrip())
 
     def kept(heading: re.Match[str]) -> str:
-        is_last = not text[heading.end() :].strip()
+        is_last = heading.end() >= end
         return heading[0] if is_last and not _HEADING_TEXT.match(heading[0]) else ""
 
     return _HEADING_LINE.sub(kept, text)
@@ -65,15 +82,23 @@ def without_enclosure(text: str) -> str:
 
 def _last_mark(text: str) -> _Mark | None:
     hash_marks = [_Mark(found.end(), found[1]) for found in _HASH_MARK.finditer(text)]
-    # `####` marks GSM8K's answers and Markdown's headings. Only a number is surely an answer.
-    numbers = [mark for mark in hash_marks if _ONLY_A_NUMBER.fullmatch(mark.content or "")]
-    if sure := [*_last_tag(text), *_last_box(text), *numbers]:
+    answer_lines = list(map(_answer_line, _ANSWER_LINE.finditer(text)))
+    # `####` may begin a heading, and `Answer:` a solution. Only a number is surely an answer.
+    numbers = [mark for mark in hash_marks + answer_lines if _ONLY_A_NUMBER.fullmatch(mark.content or "")]
+    last_line = [mark for mark in answer_lines[-1:] if not text[mark.end :].strip()]
+    if sure := [*last_line, *_last_tag(text), *_last_box(text), *numbers]:
         return max(sure, key=lambda mark: mark.end)
     if hash_marks:
         last = hash_marks[-1]
         if last.content and not text[last.end :].strip() and not _HEADING_TEXT.match(last.content):
             return last
     return None
+
+
+def _answer_line(line: re.Match[str]) -> _Mark:
+    content = line[1].rstrip()
+    closes_bold_line = content.count("**") == 1
+    return _Mark(line.end(), content.replace("**", "") if closes_bold_line else content)
 
 
 def _last_tag(text: str) -> list[_Mark]:
@@ -96,7 +121,7 @@ def _last_box(text: str) -> list[_Mark]:
 def _argument(text: str, start: int) -> _Mark:
     r"""The argument of a LaTeX command: a group in braces, or a number as in `\boxed 5`."""
     if not text.startswith("{", start):
-        number = re.match(r"(-?\d+(\.\d+)?)?", text[start:])
+        number = re.compile(r"(-?\d+(\.\d+)?)?").match(text, start)
         return _Mark(start, number[0] if number else "")
     depth = 0
     for brace in _BRACE.finditer(text, start):

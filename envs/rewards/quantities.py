@@ -77,6 +77,7 @@ _PART_AFTER = re.compile(
     re.ASCII,
 )
 _CONTEXT_CHARS = 40
+_LONGEST_NUMBER = 10_000  # characters; the time to read one grows with their square
 _WORD = re.compile(r"(?<![\\A-Za-z])[^\W\d_]{2}")
 
 
@@ -92,6 +93,8 @@ def number_in(answer: Answer) -> Fraction | None:
         return None
 
     number = numbers[-1]
+    if len(number[0]) > _LONGEST_NUMBER:
+        return None
     before = text[: number.start()][-_CONTEXT_CHARS:]
     after = text[number.end() :][:_CONTEXT_CHARS]
     is_factorial = answer.marked and after.startswith("!")

@@ -12,10 +12,13 @@ import signal
 import subprocess
 import sys
 import threading
+from typing import Any
 
 logger = logging.getLogger(__name__)
 
 CPU_SECONDS = 5.0  # of the processor's time, so that a busy machine gives the same rewards
+
+_DECIMALS = 6
 
 
 @functools.cache
@@ -67,6 +70,17 @@ class Verifier:
             child.communicate()
 
 
+def _decimals_needed(parsed: list[Any]) -> int:
+    """Math-Verify rounds to six decimals, so tiny quantities need more to keep six digits."""
+    import sympy
+
+    expressions = [each for each in parsed if isinstance(each, sympy.Basic | sympy.MatrixBase)]
+    parts = (part for each in expressions for part in sympy.preorder_traversal(sympy.sympify(each)))
+    sizes = [abs(part.evalf()) for part in parts if isinstance(part, sympy.Expr) and part.is_number]
+    tiny = [size for size in sizes if size.is_Float and 0 < size < 1e-3]
+    return 5 - int(sympy.floor(sympy.log(min(tiny), 10).evalf())) if tiny else _DECIMALS
+
+
 def _serve() -> None:
     """Answers until its input ends. The timer's signal ends it even inside a long C call."""
     replies = sys.stdout
@@ -76,7 +90,11 @@ def _serve() -> None:
 
     def equivalent(reference: str, given: str) -> bool:
         parsed = [math_verify.parse(text, parsing_timeout=None) for text in (reference, given)]
-        return bool(math_verify.verify(*parsed, timeout_seconds=None))
+        verify = functools.partial(math_verify.verify, *parsed, timeout_seconds=None)
+        if not verify():
+            return False
+        decimals = _decimals_needed([*parsed[0], *parsed[1]])
+        return decimals == _DECIMALS or verify(float_rounding=decimals, numeric_precision=max(15, decimals + 1))
 
     equivalent("$1+x$", "$x+1$")  # The first call loads the grammar, which is not timed.
     for line in sys.stdin:

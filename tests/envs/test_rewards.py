@@ -1,6 +1,7 @@
 """The shipped rewards, against values worked out by hand and against Math-Verify."""
 
 import concurrent.futures
+import time
 from fractions import Fraction
 
 import math_verify
@@ -29,6 +30,11 @@ from uniopsd_envs.rewards.answers import final_answer
         (r"\boxed{Oslo}. No: \boxed{Ber", "Oslo", 0),
         ("<answer>18</answer>", "9 * 2 = 18\n#### 18", 1),
         ("**Oslo**", "Oslo", 1),
+        ("Not \\boxed{Bergen}.\nAnswer: Oslo", "Oslo", 1),
+        ("So:\n**Final answer: Oslo**\n", "Oslo", 1),
+        ("**Answer:**\n**Oslo**", "Oslo", 1),
+        ("Answer: Bergen, I thought.\nBut it is \\boxed{Oslo}", "Oslo", 1),
+        ("Answer: \\boxed{Oslo}, of course", "Oslo", 1),
     ],
 )
 def test_exact_match(response, answer, expected):
@@ -75,6 +81,9 @@ SPELLINGS = {
         "#### 18\nI used 2 steps.",
         "#### Step 1\nTwice 9 is 18.\n#### Step 2",
         "#### Final answer: 18",
+        "Half is \\boxed{9}.\n\nAnswer: $18$",
+        "Answer: 18\nThat took 2 steps.",
+        "Answer: First take 9.\nTwice that is 18.",
     ],
 }
 
@@ -167,3 +176,43 @@ def test_math_works_in_threads_and_outlives_a_hopeless_answer(monkeypatch, caplo
         rewards = list(threads.map(lambda case: math(case[0], answer=case[1]), cases))
     assert rewards == [case[2] for case in cases]
     assert "took over" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("reference", "right", "wrong"),
+    [
+        ("1.6e-19", r"16 \times 10^{-20}", r"3.2 \times 10^{-19}"),
+        ("0.0000001", r"\frac{1}{10^7}", "0"),
+        ("0", "0.0", r"4 \cdot 10^{-9}"),
+        (r"(1, 2 \times 10^{-30})", r"(1, 0.2 \times 10^{-29})", r"(1, 2.1 \times 10^{-30})"),
+        (r"\frac{1}{30}", "0.033333", "0.0333"),
+    ],
+)
+def test_math_tells_tiny_quantities_apart(reference, right, wrong):
+    assert [math(rf"\boxed{{{text}}}", answer=reference) for text in (right, wrong)] == [1, 0]
+
+
+@pytest.mark.parametrize("line", ["18", "$18$", "18 eggs", "She has 18 eggs.", r"\frac{36}{2}"])
+def test_math_reads_an_answer_line(line):
+    assert [math(f"Take 9.\nAnswer: {line}", answer=x) for x in (18, 9)] == [1, 0]
+
+
+@pytest.mark.parametrize(
+    "solution",
+    ["Add 2 and 3, which is below 7.", "Two will do, since a single one leaves 380 cases open."],
+)
+def test_a_solution_that_marks_no_result_is_no_reference(solution):
+    for reward in (numeric, math):
+        with pytest.raises(ValueError, match="marks no result"):
+            reward.check_row(solution)
+    with pytest.raises(ValueError, match="marks no result"):
+        exact_match.check_row(solution, solution=solution)
+    exact_match.check_row(solution, solution=None)
+    assert numeric("5", answer=solution + "\nAnswer: 5") == 1
+
+
+@pytest.mark.parametrize("piece", ["7", "1,234,", " ", "# 1\n", "Answer: ", r"\boxed{}", "* 1"])
+def test_a_huge_response_takes_little_time(piece):
+    start = time.process_time()
+    assert numeric("0." + piece * (300_000 // len(piece)), answer=5) == 0
+    assert time.process_time() - start < 3
