@@ -84,7 +84,9 @@ def _last_mark(text: str) -> _Mark | None:
     hash_marks = [_Mark(found.end(), found[1]) for found in _HASH_MARK.finditer(text)]
     answer_lines = list(map(_answer_line, _ANSWER_LINE.finditer(text)))
     # `####` may begin a heading, and `Answer:` a solution. Only a number is surely an answer.
-    numbers = [mark for mark in hash_marks + answer_lines if _ONLY_A_NUMBER.fullmatch(mark.content or "")]
+    numbers = [
+        mark for mark in hash_marks + answer_lines if _ONLY_A_NUMBER.fullmatch(mark.content or "")
+    ]
     last_line = [mark for mark in answer_lines[-1:] if not text[mark.end :].strip()]
     if sure := [*last_line, *_last_tag(text), *_last_box(text), *numbers]:
         return max(sure, key=lambda mark: mark.end)

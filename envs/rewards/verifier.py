@@ -94,7 +94,9 @@ def _serve() -> None:
         if not verify():
             return False
         decimals = _decimals_needed([*parsed[0], *parsed[1]])
-        return decimals == _DECIMALS or verify(float_rounding=decimals, numeric_precision=max(15, decimals + 1))
+        return decimals == _DECIMALS or verify(
+            float_rounding=decimals, numeric_precision=max(15, decimals + 1)
+        )
 
     equivalent("$1+x$", "$x+1$")  # The first call loads the grammar, which is not timed.
     for line in sys.stdin:

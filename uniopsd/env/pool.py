@@ -15,6 +15,7 @@ from uniopsd.config import Config
 from uniopsd.console.progress import say
 from uniopsd.env import protocol
 from uniopsd.env.environment import Environment, defaults_in_words
+from uniopsd.env.recording import Recording
 from uniopsd.env.runners import (
     Interrupted,
     MainThread,
@@ -24,7 +25,6 @@ from uniopsd.env.runners import (
     worker_setup,
 )
 from uniopsd.env.steps import CutOffResponse, Step
-from uniopsd.env.recording import Recording
 from uniopsd.errors import UserError
 from uniopsd.records import Prompt
 from uniopsd.usercode.isolation import output_to_standard_error

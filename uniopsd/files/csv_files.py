@@ -28,7 +28,9 @@ def check_distinct(headers: Iterable[str], where: str) -> None:
         raise UserError(f"{where}: two columns are called '{twice}'. Rename one.")
 
 
-def csv_records(stream: Iterable[str], path: PathLike, expected: Collection[str]) -> Iterator[Record]:
+def csv_records(
+    stream: Iterable[str], path: PathLike, expected: Collection[str]
+) -> Iterator[Record]:
     """The rows below the header, which is known by holding one of the `expected` columns."""
     csv.field_size_limit(MAX_RECORD_CHARS)
     lines = (check_encoding(line, path, number) for number, line in enumerate(stream, 1))

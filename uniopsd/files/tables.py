@@ -133,7 +133,7 @@ def _numbered(batches: Iterable[Any], path: PathLike) -> Iterator[tuple[Any, lis
                 yield batch, [Record(row, f"{path}, row {next(numbers)}") for row in rows]
     except (pyarrow.ArrowException, OSError, UnicodeError) as error:
         raise UserError(
-            f"{path} is not a whole parquet or Arrow file ({error}). Copy it again."
+            f"{path} is not a whole parquet file or Arrow file ({error}). Copy it again."
         ) from None
 
 

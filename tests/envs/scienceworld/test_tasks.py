@@ -8,9 +8,7 @@ from uniopsd.errors import UserError
 from uniopsd_envs.scienceworld import tasks, versions
 from uniopsd_envs.scienceworld.env import ScienceWorldEnv
 
-HUB_FOLDER = (
-    "AgentGym/AgentGym-RL-Data-ID/resolve/99d0b7923bf126d9c6cdea5f362d2d41ccb5d493"
-)
+HUB_FOLDER = "AgentGym/AgentGym-RL-Data-ID/resolve/99d0b7923bf126d9c6cdea5f362d2d41ccb5d493"
 
 
 def listed(*numbers):
@@ -74,9 +72,9 @@ def test_prepare_fetches_the_studys_lists_once(simulator, tmp_path, capsys):
 
 
 def test_a_bad_download_is_not_kept(simulator, tmp_path):
-    with data_set_hub({f"{HUB_FOLDER}/train/sciworld_train.json": listed(5000)}):
-        with pytest.raises(UserError, match=r"came as a bad file.*sciworld_5000"):
-            ScienceWorldEnv(str(tmp_path), task_lists="study").prepare()
+    hub = data_set_hub({f"{HUB_FOLDER}/train/sciworld_train.json": listed(5000)})
+    with hub, pytest.raises(UserError, match=r"came as a bad file.*sciworld_5000"):
+        ScienceWorldEnv(str(tmp_path), task_lists="study").prepare()
     assert not list(tmp_path.rglob("*.json"))
 
 
