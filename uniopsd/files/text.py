@@ -39,12 +39,12 @@ def _by_mark(stream: Any, choices: dict[bytes, Any]) -> Any:
 @contextlib.contextmanager
 def open_text(path: PathLike) -> Iterator[io.TextIOWrapper]:
     """Streams a file's text, with `\\n` line ends. `-` is standard input."""
-    is_stdin = path == "-"
     try:
-        file = open(sys.stdin.fileno() if is_stdin else user_path(path), "rb", closefd=not is_stdin)  # noqa: SIM115
+        # Standard input is copied, so that it stays open and its start can be looked at.
+        source = io.BytesIO(sys.stdin.buffer.read()) if path == "-" else io.FileIO(user_path(path))
     except OSError as error:
         raise UserError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    with file:
+    with io.BufferedReader(source) as file:
         try:
             decompress = _by_mark(file, _DECOMPRESSORS)
             raw = decompress(file) if decompress else file
