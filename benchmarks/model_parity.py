@@ -11,9 +11,9 @@ import torch
 import transformers
 
 from tests import models
-from uniopsd.config import load_config
 from uniopsd.model.hub.source import model_folder
 from uniopsd.sampling.policy import open_policy
+from uniopsd.settings import load_config
 
 PROMPT = (
     "You are in a kitchen. You see a fridge 1 and an apple 2. Your task is to cool the apple. "

@@ -12,8 +12,8 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from uniopsd.config import freeze
 from uniopsd.env.pool import Pool
+from uniopsd.settings import freeze
 
 EPISODES = 128
 GROUP_SIZE = 8

@@ -6,8 +6,8 @@ import sys
 
 from tests.data import ROOT
 from uniopsd.cli import main
-from uniopsd.config import load_config
 from uniopsd.files import read_records
+from uniopsd.settings import load_config
 
 SMALL = {
     "num_updates": 2,

@@ -8,7 +8,8 @@ import pytest
 from benchmarks.study import page as study_page
 from tests.data import ROOT
 from tests.pages import PAGES, blocks, tables
-from uniopsd.config import flatten, load_config
+from uniopsd.config import flatten
+from uniopsd.settings import load_config
 
 EACH_PAGE = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 

@@ -17,7 +17,7 @@ _PUBLIC = {
     "evaluate": "uniopsd.evaluation.evaluate",
     "export": "uniopsd.store.export",
     "imitate": "uniopsd.imitation.warm_start",
-    "load_config": "uniopsd.config",
+    "load_config": "uniopsd.settings",
     "load_policy": "uniopsd.evaluation.agents",
     "read_config": "uniopsd.config",
     "read_run": "uniopsd.store.reader",

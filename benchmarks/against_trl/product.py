@@ -10,8 +10,8 @@ import gymnasium
 
 import uniopsd
 from benchmarks.against_trl import workload
-from uniopsd.config import freeze
 from uniopsd.files import read_records
+from uniopsd.settings import freeze
 from uniopsd_envs.dialogue import TextEnv
 
 

@@ -27,9 +27,9 @@ from benchmarks.rehearsal.counting import CountingRunner
 from benchmarks.rehearsal.script import scripted_episodes
 from benchmarks.sampler.acceptance import acceptance
 from tests.data import shared, unpacked
-from uniopsd.config import Config, load_config
+from uniopsd.config import Config
 from uniopsd.env.pool import Pool
-from uniopsd.methods import method_of
+from uniopsd.methods.table import method_of
 from uniopsd.model.families import read_architecture
 from uniopsd.model.hub import description
 from uniopsd.model.packing import pack_rows
@@ -46,6 +46,7 @@ from uniopsd.sampling.local import LocalEngine
 from uniopsd.sampling.scheduler import Scheduler
 from uniopsd.sampling.shapes import SamplerShapes, slots_for
 from uniopsd.sampling.snapshot import with_tensor_axis
+from uniopsd.settings import load_config
 from uniopsd.store.models import StartingModel
 from uniopsd.text import contexts
 from uniopsd.text.chat import Chat, token_limits

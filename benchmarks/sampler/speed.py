@@ -14,12 +14,12 @@ import time
 import numpy as np
 
 from tests.data import shared
-from uniopsd.config import freeze, load_config
 from uniopsd.evaluation.agents import Agent, untrained_agent
 from uniopsd.files import read_records
 from uniopsd.sampling.engine import SamplingParams
 from uniopsd.sampling.scheduler import complete, new_scheduler
 from uniopsd.sampling.sequence import TokenSequence
+from uniopsd.settings import freeze, load_config
 
 MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
 TOKENS, DRAFTS = 64, 3

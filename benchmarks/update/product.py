@@ -18,7 +18,7 @@ from uniopsd.console.timing import stopwatch
 from uniopsd.env.pool import Pool
 from uniopsd.evaluation.agents import initial_state
 from uniopsd.learn.scores import Scorer
-from uniopsd.methods import method_of
+from uniopsd.methods.table import method_of
 from uniopsd.model.packing import pack_rows
 from uniopsd.records import Ids, Row
 from uniopsd.rollout.collector import Collector

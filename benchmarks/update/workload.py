@@ -12,10 +12,11 @@ import gymnasium
 import numpy as np
 
 from tests.data import shared, unpacked
-from uniopsd.config import Config, freeze
+from uniopsd.config import Config
 from uniopsd.files import read_records
 from uniopsd.model.hub.description import load_tokenizer
 from uniopsd.records import Ids
+from uniopsd.settings import freeze
 from uniopsd.text.chat import Chat, token_limits
 from uniopsd_envs.alfworld.env import ALFWorldEnv
 

@@ -5,10 +5,8 @@ from uniopsd.config import environment_settings, setting
 
 @environment_settings("ALFWorld-v0")
 class ALFWorldSettings:
-    engine: str = setting("auto", "Engine", choices=("auto", "native", "textworld"), shared=True)
-    prompt_style: str = setting(
-        "paper", "Prompts", choices=("paper", "compact", "brief"), shared=True
-    )
+    engine: str = setting("auto", "Engine", choices=("auto", "native", "textworld"))
+    prompt_style: str = setting("paper", "Prompts", choices=("paper", "compact", "brief"))
     task_types: str = setting("", "Task types kept in each split, comma-separated; empty for all")
     search: str = setting(
         "ordered",

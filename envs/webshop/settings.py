@@ -5,14 +5,11 @@ from uniopsd.config import environment_settings, setting
 
 @environment_settings("WebShop-v0")
 class WebShopSettings:
-    goals: str = setting("synthetic", "Goals", choices=("synthetic", "human"), shared=True)
-    catalogue: str = setting(
-        "small", "1,000 products, or 1.18 million", choices=("small", "full"), shared=True
-    )
+    goals: str = setting("synthetic", "Goals", choices=("synthetic", "human"))
+    catalogue: str = setting("small", "1,000 products, or 1.18 million", choices=("small", "full"))
     title_nouns: str = setting(
         "auto",
         "What finds a title's nouns; `auto` is spaCy where its model is installed",
         choices=("auto", "spacy", "words"),
-        shared=True,
     )
     require_think: bool = setting(True, "A response without a `<think>` span is invalid")

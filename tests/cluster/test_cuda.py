@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 
 from uniopsd.cluster import cuda, hosts, placement, slurm
-from uniopsd.config import MeshConfig, freeze
+from uniopsd.config import MeshConfig
 from uniopsd.errors import UserError
 from uniopsd.model.families import read_architecture
 from uniopsd.model.hub.description import read_model_config
+from uniopsd.settings import freeze
 
 
 def spec_on(kind, capability, settings):

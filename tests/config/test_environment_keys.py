@@ -11,8 +11,9 @@ import pytest
 from tests.data import ROOT
 from tests.runs import cli, read_lines, results, small_flags
 from uniopsd import UserError, environment_settings, load_config, setting
-from uniopsd.config import EnvConfig, differences, path_options
+from uniopsd.config import flatten, path_options
 from uniopsd.env.environment import open_environment
+from uniopsd.settings import differences, freeze
 from uniopsd_envs.household import HouseholdEnv
 
 PAGE = (ROOT / "docs/how-to/environments.md").read_text()
@@ -39,10 +40,10 @@ def given(name, **overrides):
     return open_environment(config).env.unwrapped.given
 
 
-def test_a_constructor_gets_the_shared_keys_that_it_names_and_its_own():
-    assert given("Names") == (3, "synthetic", "mine")
+def test_a_constructor_gets_its_own_keys_and_those_that_are_set_and_that_it_names():
+    assert given("Names") == (9, "mine", "mine")
     assert given("Names", top_k="7", goals="human") == (7, "human", "mine")
-    assert given("Declares") == (3, "synthetic", 2)
+    assert given("Declares") == (9, "mine", 2)
     assert given("Declares", search="4")[2] == 4
     with pytest.raises(UserError, match=r"env\.search must be at most 5"):
         given("Declares", search="6")
@@ -58,16 +59,18 @@ def test_a_key_that_is_set_and_ignored_is_pointed_out(caplog):
     ]
 
 
-def test_the_section_behaves_as_a_dataclass():
-    section = dataclasses.replace(EnvConfig(engine="native", max_turns=3), top_k=5)
-    assert (section.engine, section.max_turns, section.top_k, section.goals) == (
-        "native",
-        3,
-        5,
-        "synthetic",
-    )
-    assert pickle.loads(pickle.dumps(section)) == section and not hasattr(section, "colour")
-    assert EnvConfig(engine="auto") == EnvConfig()
+def test_the_section_is_a_dataclass_with_the_keys_of_its_environment_alone():
+    section = dataclasses.replace(load_config("searchqa_3b").env, top_k=5)
+    assert (section.retriever, section.max_turns, section.top_k) == ("bm25", 4, 5)
+    assert pickle.loads(pickle.dumps(section)) == section and not hasattr(section, "goals")
+    shop = {"env.id": "uniopsd_envs:WebShop-v0"}
+    assert freeze(load_config("alfworld_3b"), shop) == load_config("alfworld_3b", shop)
+
+
+def test_the_defaults_that_an_old_run_stored_for_other_environments_are_no_difference():
+    config = load_config("quickstart")
+    old = freeze(flatten(config) | {"env.top_k": 3, "env.retriever_url": ""}, stored=True)
+    assert old.env.top_k == 3 and not differences(old, config)
 
 
 def test_a_server_may_move_but_not_come_or_go():
@@ -78,7 +81,7 @@ def test_a_server_may_move_but_not_come_or_go():
     assert differences(none, one) == {"env.retriever_url": ("", "a")}
 
 
-@pytest.mark.parametrize("name", ["top_k", "max_turns"])
+@pytest.mark.parametrize("name", ["data_dir", "max_turns"])
 def test_a_name_that_every_config_has_cannot_be_declared(name):
     with pytest.raises(UserError, match=f"env.{name}, which every config has"):
         environment_settings("Other-v0")(

@@ -10,10 +10,9 @@ import sys
 import pytest
 
 from uniopsd import Method, UserError, default_config, load_config, read_config, setting
-from uniopsd.config import Config, differences, flatten, freeze, nested
-from uniopsd.config.keys import TRAINER_KEYS
-from uniopsd.config.methods import keys_of_method
-from uniopsd.methods import METHODS, method_of
+from uniopsd.config import Config, flatten, nested
+from uniopsd.methods.table import METHODS, method_of
+from uniopsd.settings import differences, freeze
 
 
 class Settings:
@@ -70,7 +69,7 @@ def test_replacing_the_method_keeps_what_the_user_chose():
     loss = dataclasses.replace(config.loss, entropy=0.5)
     dapo = dataclasses.replace(config, method="dapo", loss=loss)
     assert (dapo.loss.clip_high, dapo.rollout.rounds, dapo.loss.entropy) == (0.28, 1, 0.5)
-    assert Config(method="dapo").rollout.rounds == 10
+    assert freeze(Config(method="dapo")).rollout.rounds == 10
 
 
 def test_a_stored_run_keeps_its_values_and_opens_without_its_method():
@@ -136,17 +135,25 @@ def test_a_bad_method_or_key_is_explained(method, flags, message):
         load_config("quickstart", {"method": method, **flags})
 
 
-def test_released_arguments_agree_with_the_methods_that_declare_them():
-    declared = {}
-    for method in METHODS.values():
-        declared |= {key: field.default for key, field in keys_of_method(method).items()}
-    released = [key for key, field in TRAINER_KEYS.items() if field.metadata.get("of_a_method")]
-    assert {key: flatten(Config())[key] for key in released}.items() <= declared.items()
+def test_a_methods_key_is_in_its_configs_alone_and_is_a_flag_under_any():
+    assert load_config("quickstart:sdar").loss.gate_beta == 5
+    assert "loss.gate_beta" not in flatten(load_config("quickstart"))
+    config = load_config("quickstart", {"loss.gate_beta": "2"})
+    assert freeze(config, {"method": "sdar"}).loss.gate_beta == 2
+    with pytest.raises(UserError, match="below 1"):
+        load_config("quickstart", {"credit.span_alpha": 1})
+
+
+def test_a_default_that_an_old_run_stored_for_another_method_yields_to_its_constant():
+    record = stored(load_config("quickstart"))
+    record["loss"]["skill_sd"] = 0.001
+    assert freeze(record, stored=True).loss.skill_sd == 0.001
+    assert freeze(record, {"method": "retire_opd"}, stored=True).loss.skill_sd == 0.01
 
 
 def test_the_default_method_and_a_stored_run_load_no_jax():
     code = (
-        "import sys, uniopsd.config as c; c.load_config('quickstart:no_fusion');"
+        "import sys, uniopsd.settings as c; c.load_config('quickstart');"
         "c.freeze({'method': 'hgpo'}, stored=True); sys.exit('jax' in sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -5,16 +5,10 @@ import sys
 import pytest
 
 from tests.data import ROOT
-from uniopsd.config import (
-    default_config,
-    differences,
-    flatten,
-    freeze,
-    load_config,
-    shipped_configs,
-)
+from uniopsd.config import default_config, flatten, shipped_configs
 from uniopsd.errors import UserError
-from uniopsd.methods import find_method
+from uniopsd.methods.table import find_method
+from uniopsd.settings import differences, freeze, load_config
 
 
 @pytest.mark.parametrize("name", shipped_configs())
@@ -101,7 +95,7 @@ def test_differences_leave_out_what_changes_no_result():
 def test_the_docs_list_the_schema():
     page = (ROOT / "docs/reference/configuration.md").read_text()
     # In a process of its own, since other tests declare environments.
-    command = [sys.executable, "-m", "uniopsd.config.reference"]
+    command = [sys.executable, "-m", "uniopsd.settings.reference"]
     assert page == subprocess.check_output(command, text=True), "Run: make docs"
     assert all(f"`{key}`" in page for key in flatten(freeze({})))
 

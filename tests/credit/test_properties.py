@@ -1,15 +1,19 @@
 """What the paper proves, and what float32 and padding must not spoil."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from uniopsd.config import CreditConfig
 from uniopsd.credit import Controller, assign_credit, make_rows, rules
+from uniopsd.methods.stepopsd import STEPOPSD
+from uniopsd.settings import freeze
 
 SHAPE = (24, 4)
+CONSTANTS = freeze({"method": "stepopsd"}).credit  # the paper's, and those of StepOPSD
 
 returns = st.sampled_from([0, -0.1, 9.9, 10, 0.99, 1, 7.3])
 gaps = st.lists(st.integers(-4000, 4000).map(lambda x: x / 1000), min_size=1, max_size=4)
@@ -27,7 +31,7 @@ def padded(batch, shape=SHAPE):
 
 
 def assign(rows, controller, update, rule=rules.uniopsd, **constants):
-    inputs = rows, controller, np.int32(update), rule, CreditConfig(**constants)
+    inputs = rows, controller, np.int32(update), rule, dataclasses.replace(CONSTANTS, **constants)
     return jax.device_get(assign_credit(*inputs))[0]
 
 
@@ -86,7 +90,7 @@ def test_equal_gaps_give_exactly_zero_hindsight(same, values, controller):
     assert np.isnan(credit.metrics["correlation"])
 
 
-@pytest.mark.parametrize("rule", [rules.uniopsd, rules.stepopsd])
+@pytest.mark.parametrize("rule", [rules.uniopsd, STEPOPSD.advantage])
 @given(batches, controllers, updates)
 def test_padding_changes_nothing_whatever_it_holds(rule, batch, controller, update):
     small, large = padded(batch), padded(batch, (40, 9))

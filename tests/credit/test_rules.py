@@ -7,7 +7,10 @@ import numpy as np
 import pytest
 
 from uniopsd.config import CreditConfig
+from uniopsd.config.declaring import new_section
 from uniopsd.credit import Controller, assign_credit, initial_controller, make_rows, rules
+from uniopsd.methods.rlsd import RLSD
+from uniopsd.methods.stepopsd import STEPOPSD
 
 SHAPE = (8, 4)
 
@@ -31,7 +34,7 @@ HISTORY = Controller(np.float32(0.483), np.int32(10))
 
 def assign(rule, update=1, rows=ROWS, controller=None, **constants):
     inputs = rows, controller or initial_controller(), np.int32(update)
-    return jax.device_get(assign_credit(*inputs, rule, CreditConfig(**constants)))
+    return jax.device_get(assign_credit(*inputs, rule, new_section(CreditConfig, constants)))
 
 
 def assert_close(found, expected):
@@ -137,14 +140,15 @@ def test_rlsd():
     rows = make_rows("tt", "ab", [1, 0], [1, 0], gaps, shape=SHAPE)
     a = sqrt(0.5)
     expected = [[a * (0.6 + 0.4 * exp(0.1)), a * 0.92], [-a * (0.6 + 0.4 * exp(-0.1)), -a * 1.08]]
-    assert_advantages(assign(rules.rlsd, 20, rows)[0], expected)
-    assert_advantages(assign(rules.rlsd, 100, rows)[0], [[a, a], [-a, -a]])
+    assert_advantages(assign(RLSD.advantage, 20, rows)[0], expected)
+    assert_advantages(assign(RLSD.advantage, 100, rows)[0], [[a, a], [-a, -a]])
 
 
 def stepopsd(returns, gaps, episodes, spans, update=25):
     """With λ = 0.5 at update 25."""
     rows = make_rows("tttt", "abcd", returns, returns, gaps, episodes, spans, SHAPE)
-    return assign(rules.stepopsd, update, rows, span_lambda_0=1.0)[0]
+    asked = {"span_lambda_0": 1.0, "span_decay_updates": 50, "span_alpha": 0.2, "span_budget": 2.0}
+    return assign(STEPOPSD.advantage, update, rows, **asked)[0]
 
 
 def test_stepopsd_shapes_spans_and_evens_them_out():

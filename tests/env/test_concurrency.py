@@ -10,9 +10,9 @@ from pathlib import Path
 import pytest
 
 from tests.slow import most_at_once
-from uniopsd.config import freeze
 from uniopsd.env.pool import Pool
 from uniopsd.errors import UserError
+from uniopsd.settings import freeze
 from uniopsd.usercode.tracebacks import cause_traceback
 
 
@@ -171,7 +171,7 @@ def test_a_conversation_crosses_once_with_its_tools_metrics_and_cuts():
 
 SCRIPT = """
 import json, gymnasium
-from uniopsd.config import freeze
+from uniopsd.settings import freeze
 from uniopsd.env.pool import Pool
 from uniopsd.usercode.imports import find_attribute, with_names
 

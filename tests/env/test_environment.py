@@ -10,13 +10,14 @@ import pytest
 from tests.faults import untimed_metrics
 from tests.runs import printed, read_lines, small_config, small_flags
 from uniopsd import train
-from uniopsd.config import EnvConfig, freeze
+from uniopsd.config import EnvConfig
 from uniopsd.env.environment import Environment
 from uniopsd.errors import UserError
-from uniopsd.methods import find_method
+from uniopsd.methods.table import find_method
 from uniopsd.model.packing import pack_rows
 from uniopsd.rollout.tasks import evaluation_episodes, training_episodes
 from uniopsd.sampling import runner
+from uniopsd.settings import freeze
 from uniopsd.training.advice import point_out_futile
 
 

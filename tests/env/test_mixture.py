@@ -7,11 +7,11 @@ import pytest
 
 from tests.runs import read_lines, small_config
 from uniopsd import train
-from uniopsd.config import freeze
 from uniopsd.env.curriculum import Curriculum, shares_of
 from uniopsd.env.environment import Environment
 from uniopsd.errors import UserError
 from uniopsd.records import Episode
+from uniopsd.settings import freeze
 
 WAITING = {"id": "tests.slow:Waiting-v0", "options": {"turns": 9}}
 

@@ -2,10 +2,10 @@ import psutil
 import pytest
 
 from tests import lottery
-from uniopsd.config import freeze
 from uniopsd.env.pool import Pool
 from uniopsd.env.steps import Step
 from uniopsd.errors import UserError
+from uniopsd.settings import freeze
 
 TASKS = ["0", "1", "2", "3"]
 SCRIPT = ["go bed", "go sink", "go desk", "go box"]

@@ -11,9 +11,9 @@ import pytest
 from tests.runs import read_lines, small_config
 from tests.servers import program
 from uniopsd import train
-from uniopsd.config import freeze
 from uniopsd.env.pool import Pool
 from uniopsd.errors import UserError
+from uniopsd.settings import freeze
 from uniopsd_envs.suites.gem_games import GEMEnv
 from uniopsd_envs.suites.openenv_servers import OpenEnv
 

@@ -8,10 +8,10 @@ import transformers
 
 from tests import models
 from tests.tokenizers_made import byte_tokenizer, chat_with
-from uniopsd.config import load_config
 from uniopsd.errors import UserError
 from uniopsd.imitation import conversations, fitting
 from uniopsd.imitation.warm_start import imitate
+from uniopsd.settings import load_config
 from uniopsd.text.messages import assistant_message as assistant
 from uniopsd.text.messages import user_message as user
 

@@ -5,13 +5,14 @@ import pytest
 import torch
 
 from tests import models
-from uniopsd.config import OptimConfig, freeze
+from uniopsd.config import OptimConfig
 from uniopsd.learn import teachers
 from uniopsd.learn.losses import PolicyLoss
 from uniopsd.learn.minibatches import learning_rate, loss_settings, minibatches
 from uniopsd.learn.optimiser import mean_gradient
 from uniopsd.records import Episode, Peer, Row, Scores, Turn
 from uniopsd.rollout.resampling import with_signal
+from uniopsd.settings import freeze
 
 LIMIT = 9
 

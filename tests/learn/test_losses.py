@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import pytest
 
 from uniopsd.config import LossConfig
+from uniopsd.config.declaring import new_section
 from uniopsd.learn.losses import PolicyLoss, Targets
-from uniopsd.methods import METHODS
+from uniopsd.methods.table import METHODS
+from uniopsd.settings import freeze
 
 LOGPROB = -2.0
 BARE = LossConfig(kl=0.0, entropy=0.0)
@@ -16,6 +18,7 @@ BARE = LossConfig(kl=0.0, entropy=0.0)
 
 def token_loss(config=BARE, method="grpo", advantage=0.0, ratio=1.0, reference=0.0, teacher=0.0):
     """One token's terms and slopes. `reference` and `teacher` are relative to LOGPROB."""
+    config = new_section(LossConfig, vars(freeze({"method": method}).loss) | vars(config))
     loss = PolicyLoss(config, METHODS[method].auxiliary, METHODS[method].policy_weight)
     values = advantage, LOGPROB - log(ratio), LOGPROB + reference, LOGPROB + teacher
     targets = Targets(*jnp.array(values, jnp.float32))

@@ -2,8 +2,9 @@
 
 import itertools
 
-from uniopsd.config import Config, freeze
+from uniopsd.config import Config
 from uniopsd.learn import teachers
+from uniopsd.settings import freeze
 from uniopsd_envs.dialogue import parse_action
 
 HEAD = (

@@ -8,7 +8,6 @@ import pytest
 import torch
 
 from tests import models
-from uniopsd.config import freeze
 from uniopsd.learn import losses
 from uniopsd.learn.losses import PolicyLoss, Top
 from uniopsd.learn.minibatches import minibatches
@@ -16,6 +15,7 @@ from uniopsd.learn.optimiser import mean_gradient
 from uniopsd.learn.scores import Scorer, no_top
 from uniopsd.methods import Method
 from uniopsd.records import Episode, Row, Scores, TopTokens, Turn
+from uniopsd.settings import freeze
 
 K = 5
 REAL_TOKENS = models.VOCAB - 4

@@ -14,7 +14,8 @@ from tests.runs import small_config
 from uniopsd.credit import assign_credit, initial_controller, make_rows
 from uniopsd.errors import UserError
 from uniopsd.learn.losses import Targets
-from uniopsd.methods import METHODS, Evaluated, Experience, icsd, ocsd, pcsd
+from uniopsd.methods import Evaluated, Experience, icsd, ocsd, pcsd
+from uniopsd.methods.table import METHODS
 from uniopsd.records import Episode, Row, Scores, Turn
 
 GAPS = st.lists(st.floats(-3, 3, width=32), min_size=1, max_size=12)

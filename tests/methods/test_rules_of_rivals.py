@@ -8,7 +8,8 @@ import pytest
 from tests.runs import printed
 from uniopsd import load_config
 from uniopsd.cli import main
-from uniopsd.config import flatten, freeze
+from uniopsd.config import flatten
+from uniopsd.settings import freeze
 
 
 def episode(number, anchors, won, gamma=0.95, **fields):

@@ -7,10 +7,10 @@ import sys
 import pytest
 
 from tests.data import ROOT
-from uniopsd.config import load_config
 from uniopsd.errors import UserError
 from uniopsd.plan import hardware, plan
 from uniopsd.plan.text import as_text
+from uniopsd.settings import load_config
 
 MATRIX = 1024 * 4096
 WEIGHTS = 2 * (4 * (3 * MATRIX + 2 * 1024 * 1024 + 2 * 1024 * 256) + 512 * 1024)  # bytes
@@ -41,7 +41,7 @@ def in_a_compiler(config, name, expression, **settings):
     settings = SETTINGS | {"model.name": config.model.name} | settings
     code = f"""
 import json
-from uniopsd.config import load_config
+from uniopsd.settings import load_config
 from uniopsd.plan.account import set_up
 from uniopsd.plan.hardware import parse_hardware
 setup = set_up(load_config("quickstart:grpo", {settings!r}), parse_hardware({name!r}))

@@ -9,7 +9,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from uniopsd import cli
-from uniopsd.config import load_config
 from uniopsd.errors import UserError
 from uniopsd.model.packing import batch_layout, pack_rows
 from uniopsd.plan import compiler, hardware
@@ -19,6 +18,7 @@ from uniopsd.plan.hardware import Chip, Hardware, parse_hardware
 from uniopsd.plan.hlo import Module
 from uniopsd.plan.roofline import Lengths, Roofline
 from uniopsd.plan.text import as_text
+from uniopsd.settings import load_config
 
 QWEN_3B = 3_085_938_688  # parameters
 ADAPTER = 36 * 16 * (2 * (2048 + 2048) + 2 * (2048 + 256) + 3 * (2048 + 11008))  # at rank 16

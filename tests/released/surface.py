@@ -16,7 +16,7 @@ import uniopsd
 from uniopsd import cli, config
 
 try:
-    from uniopsd.methods import METHODS
+    from uniopsd.methods.table import METHODS
 except ModuleNotFoundError:  # as in 752d3c9
     from uniopsd.learn.methods import METHODS
 

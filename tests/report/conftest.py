@@ -5,7 +5,7 @@ import json
 
 import pytest
 
-from uniopsd.config import freeze
+from uniopsd.settings import freeze
 
 
 def write_lines(path, records):

@@ -6,11 +6,11 @@ import gymnasium
 import numpy as np
 import pytest
 
-from uniopsd.config import freeze
 from uniopsd.env.pool import Pool
 from uniopsd.records import Episode
 from uniopsd.rollout.episodes import play_episodes
 from uniopsd.sampling.engine import Response
+from uniopsd.settings import freeze
 from uniopsd.text.chat import Fitted
 from uniopsd_envs.dialogue import TextEnv
 

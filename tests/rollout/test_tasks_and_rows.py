@@ -3,11 +3,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from uniopsd.config import EvalConfig, freeze
+from uniopsd.config import EvalConfig
 from uniopsd.evaluation.metrics import outcome_metrics
 from uniopsd.records import Episode, Turn
 from uniopsd.rollout.rows import rows_of
 from uniopsd.rollout.tasks import draw_tasks, evaluation_episodes, training_episodes
+from uniopsd.settings import freeze
 
 TASKS = [f"task {n}" for n in range(10)]
 

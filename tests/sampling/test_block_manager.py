@@ -5,11 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from uniopsd.cluster.cpu import CpuBackend
-from uniopsd.config import freeze
 from uniopsd.model.backend import Backend
 from uniopsd.sampling.block_manager import BlockManager
 from uniopsd.sampling.burst import width_beside_a_chunk
 from uniopsd.sampling.shapes import SamplerShapes
+from uniopsd.settings import freeze
 from uniopsd.text.chat import Limits
 
 OLDEST_FIRST = np.array([[0, 1, 2]])

@@ -11,7 +11,6 @@ import torch
 
 from tests import models
 from uniopsd.cluster.cpu import CpuBackend
-from uniopsd.config import freeze
 from uniopsd.errors import UserError
 from uniopsd.learn.optimiser import mean_gradient
 from uniopsd.learn.scores import Scorer
@@ -22,6 +21,7 @@ from uniopsd.sampling.engine import SamplingParams
 from uniopsd.sampling.policy import Policy
 from uniopsd.sampling.scheduler import complete, new_scheduler
 from uniopsd.sampling.sequence import TokenSequence
+from uniopsd.settings import freeze
 from uniopsd.text.chat import Limits
 
 END, TEMPERATURE = 1, 0.8

@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 
 from tests import models
 from uniopsd.cluster.cpu import CpuBackend
-from uniopsd.config import freeze
 from uniopsd.model.backend import Backend
 from uniopsd.sampling import runner
 from uniopsd.sampling.drafts import NO_TOKEN, propose
@@ -19,6 +18,7 @@ from uniopsd.sampling.engine import SamplingParams
 from uniopsd.sampling.policy import Policy
 from uniopsd.sampling.scheduler import complete, new_scheduler
 from uniopsd.sampling.sequence import TokenSequence
+from uniopsd.settings import freeze
 from uniopsd.text.chat import Limits
 
 END, TEMPERATURE, LIMITS = 5, 0.25, Limits(300, 40, 8)  # so cold that responses repeat themselves

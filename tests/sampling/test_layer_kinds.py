@@ -16,7 +16,6 @@ import pytest
 from tests import models
 from tests.data import ROOT
 from uniopsd.cluster.cpu import CpuBackend
-from uniopsd.config import freeze
 from uniopsd.learn.scores import Scorer
 from uniopsd.model.backend import Backend
 from uniopsd.model.sharding import make_mesh
@@ -27,6 +26,7 @@ from uniopsd.sampling.engine import SamplingParams
 from uniopsd.sampling.policy import Policy
 from uniopsd.sampling.scheduler import complete, new_scheduler
 from uniopsd.sampling.sequence import TokenSequence
+from uniopsd.settings import freeze
 from uniopsd.text.chat import Limits
 
 END, TEMPERATURE = 1, 0.5

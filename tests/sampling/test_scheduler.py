@@ -11,7 +11,6 @@ import transformers
 
 from tests import models
 from uniopsd.cluster.cpu import CpuBackend
-from uniopsd.config import freeze
 from uniopsd.learn.scores import Scorer
 from uniopsd.model.backend import Backend
 from uniopsd.sampling import runner
@@ -20,6 +19,7 @@ from uniopsd.sampling.engine import SamplingParams
 from uniopsd.sampling.policy import Policy
 from uniopsd.sampling.scheduler import complete, new_scheduler
 from uniopsd.sampling.sequence import TokenSequence
+from uniopsd.settings import freeze
 from uniopsd.text.chat import Limits
 
 REAL_TOKENS, END_TOKENS, TEMPERATURE = models.VOCAB - 8, (1, 5, 9, 13), 0.7

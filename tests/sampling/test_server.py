@@ -15,11 +15,11 @@ from tests.runs import printed, read_lines, small_flags
 from tests.servers import Handler, program, serve
 from tests.tokenizers_made import END, byte_tokenizer
 from uniopsd.cli import main
-from uniopsd.config import load_config
 from uniopsd.errors import UserError
 from uniopsd.sampling import endpoint
 from uniopsd.sampling.engine import Request
 from uniopsd.sampling.server import Server
+from uniopsd.settings import load_config
 
 KEY = "sk-not-a-real-key"
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from uniopsd import Method, load_config
-from uniopsd.config import freeze
+from uniopsd.settings import freeze
 from uniopsd.store.checksums import changed_modules, module_checksums
 
 FILES = {

@@ -8,7 +8,7 @@ import pytest
 
 from tests.data import ROOT
 from uniopsd.cli import main
-from uniopsd.config import load_config
+from uniopsd.settings import load_config
 
 BENCHMARKS = "alfworld", "webshop", "searchqa", "scienceworld"
 SETTINGS = {

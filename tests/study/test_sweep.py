@@ -17,7 +17,7 @@ import pytest
 from tests.runs import small_flags
 from uniopsd import Method, setting
 from uniopsd.cli import main
-from uniopsd.config import load_config
+from uniopsd.settings import load_config
 from uniopsd.study import sweep
 
 # Fails for seed 13, waits for a signal for seed 99, and otherwise notes the cores that it has.

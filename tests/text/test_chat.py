@@ -4,11 +4,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.data import shared
-from uniopsd.config import load_config
 from uniopsd.learn.teachers import hindsight_prefix
 from uniopsd.model.hub import description
 from uniopsd.sampling.engine import Request
 from uniopsd.sampling.local import LocalEngine
+from uniopsd.settings import load_config
 from uniopsd.text.chat import Chat, Limits, cut_middle, token_limits
 from uniopsd.text.contexts import under
 

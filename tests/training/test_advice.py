@@ -2,8 +2,8 @@
 
 import pytest
 
-from uniopsd.config import freeze
-from uniopsd.methods import method_of
+from uniopsd.methods.table import method_of
+from uniopsd.settings import freeze
 from uniopsd.training.advice import Adviser, point_out_futile
 
 HEALTHY = {"rollout/valid": 1, "rollout/uniform_groups": 0.2, "rollout/success": 0.4}

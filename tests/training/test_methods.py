@@ -15,7 +15,7 @@ from tests.runs import read_lines, small_config
 from uniopsd.errors import UserError
 from uniopsd.files import Record
 from uniopsd.learn.scores import Scorer
-from uniopsd.methods import METHODS, find_method
+from uniopsd.methods.table import METHODS, find_method
 from uniopsd.store.run_folder import RunFolder
 from uniopsd.study.recredit import credit_rows
 from uniopsd.training.start import open_trainer

@@ -18,7 +18,7 @@ from uniopsd.env.environment import Environment
 from uniopsd.errors import UserError
 from uniopsd.imitation.demonstrations import from_expert
 from uniopsd.learn.teachers import hindsight_prefix
-from uniopsd.methods import method_of
+from uniopsd.methods.table import method_of
 from uniopsd.model.hub import description, source
 from uniopsd.training import settings
 from uniopsd.training.second_model import tokenizer_difference

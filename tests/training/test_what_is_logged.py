@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 
-from uniopsd.config import freeze
 from uniopsd.credit import Credit
 from uniopsd.learn.advantages import credit_shape
-from uniopsd.methods import METHODS, Experience
+from uniopsd.methods import Experience
+from uniopsd.methods.table import METHODS
 from uniopsd.records import Episode, Row, Scores, Turn
+from uniopsd.settings import freeze
 from uniopsd.training.advice import Adviser
 from uniopsd.training.metrics import update_metrics
 from uniopsd.training.update import Results

@@ -80,8 +80,8 @@ def run(args: argparse.Namespace, overrides: Overrides) -> Results:
 
 
 def _quick(args: argparse.Namespace, overrides: Overrides, tasks: int) -> dict[str, Any]:
-    from uniopsd.config import load_config
     from uniopsd.evaluation.agents import saved_agent, untrained_agent
+    from uniopsd.settings import load_config
     from uniopsd.store.checkpoints import open_run
     from uniopsd.study.reading import quick_audit
 

@@ -22,8 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, overrides: Overrides) -> Results:
-    from uniopsd.config import load_config
     from uniopsd.files import user_path
+    from uniopsd.settings import load_config
 
     config = load_config(args.config or "alfworld_3b", overrides)
     place = config.checkpoint.dir or args.workdir

@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, overrides: Overrides) -> Results:
-    from uniopsd.config import load_config
+    from uniopsd.settings import load_config
 
     config = load_config(args.config, overrides)
 

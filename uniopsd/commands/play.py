@@ -17,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, overrides: Overrides) -> Results:
-    from uniopsd.config import load_config
     from uniopsd.evaluation.replay import play
+    from uniopsd.settings import load_config
 
     return play(load_config(args.config, overrides), args.episodes, args.split, args.task)

@@ -28,7 +28,7 @@ def run(args: argparse.Namespace, overrides: Overrides) -> Results:
     if not (args.config or args.workdir or args.branch):
         raise UserError("Give --config to train, or --workdir alone to resume the run in it.")
 
-    from uniopsd.config import load_config
+    from uniopsd.settings import load_config
 
     config = load_config(args.config, overrides) if args.config else None  # before slow imports
 

@@ -1,15 +1,16 @@
-"""The schema of settings, and how a config is read and checked. It loads no JAX."""
+"""The sections of settings, and the config files that edit them. It loads no JAX.
 
-from uniopsd.config.comparing import defining_keys, differences, keys_with
+It only declares. `uniopsd.settings` puts files, flags, a method and an environment together.
+"""
+
 from uniopsd.config.declaring import setting
 from uniopsd.config.editable import default_config
-from uniopsd.config.environments import EnvConfig, environment_settings, path_options
-from uniopsd.config.keys import flatten, known_keys, nested
-from uniopsd.config.methods import ABLATIONS
-from uniopsd.config.resolving import freeze
+from uniopsd.config.environments import environment_settings, path_options
+from uniopsd.config.keys import flatten, nested
 from uniopsd.config.schema import (
     Config,
     CreditConfig,
+    EnvConfig,
     EvalConfig,
     LossConfig,
     MeshConfig,
@@ -18,10 +19,9 @@ from uniopsd.config.schema import (
     RolloutConfig,
     TeacherConfig,
 )
-from uniopsd.config.sources import load_config, read_config, shipped_configs
+from uniopsd.config.sources import read_config, shipped_configs
 
 __all__ = [
-    "ABLATIONS",
     "Config",
     "CreditConfig",
     "EnvConfig",
@@ -33,14 +33,8 @@ __all__ = [
     "RolloutConfig",
     "TeacherConfig",
     "default_config",
-    "defining_keys",
-    "differences",
     "environment_settings",
     "flatten",
-    "freeze",
-    "keys_with",
-    "known_keys",
-    "load_config",
     "nested",
     "path_options",
     "read_config",

@@ -31,8 +31,8 @@ def setting(default: Any, doc: str, **rules: Any) -> Any:
 
     `least`, `most`, `above`, `below` and `choices` limit it; numbers are at least 0 unless a rule
     says more. A `free` key may change when a run resumes. An `address` may change too, and differ
-    between hosts, but may not come or go. An environment's key that is `shared` is in every config.
-    With `or_function`, a user's `module:function` may stand for one of the `choices`.
+    between hosts, but may not come or go. With `or_function`, a user's `module:function` may stand
+    for one of the `choices`.
     """
     return dataclasses.field(default=default, metadata={"doc": doc, **rules})
 

@@ -5,7 +5,6 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from uniopsd.config.declaring import Values
-from uniopsd.config.environments import EnvConfig, declared_keys
 from uniopsd.config.keys import TRAINER_KEYS, flatten, nested
 from uniopsd.config.schema import Config
 
@@ -28,12 +27,10 @@ class _Section(ConfigDict):
 
 
 def default_config() -> ConfigDict:
-    """The defaults, for a config file to edit."""
+    """The trainer's defaults, for a config file to edit and to add other keys to."""
     config = ConfigDict()
     for name, value in nested(Config()).items():
         config[name] = _Section(value) if isinstance(value, dict) else value
-    for name in declared_keys(EnvConfig.id).keys() - declared_keys("").keys():
-        del config.env[name]  # The file may choose another environment, with a key of that name.
     return config
 
 

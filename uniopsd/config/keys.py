@@ -1,4 +1,4 @@
-"""The keys that exist, and a config as a dict of them."""
+"""The trainer's keys, and a config as a dict of them."""
 
 import collections
 import dataclasses
@@ -9,20 +9,10 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from uniopsd.config.declaring import Keys, Values, keys_of
-from uniopsd.config.environments import EnvConfig, declared_keys
 from uniopsd.config.schema import Config
 from uniopsd.errors import UserError
 
 TRAINER_KEYS = keys_of(Config)
-
-
-def known_keys(env_id: str = EnvConfig.id) -> Keys:
-    """The trainer's keys and the environments', section by section."""
-    declared = declared_keys(env_id, foreign=True)
-    keys = TRAINER_KEYS | {f"env.{name}": field for name, field in declared.items()}
-    sections = list(dict.fromkeys(map(section_of, TRAINER_KEYS)))
-    in_order = sorted(keys, key=lambda key: sections.index(section_of(key)))
-    return {key: keys[key] for key in in_order}
 
 
 def section_of(key: str) -> str:
@@ -31,16 +21,12 @@ def section_of(key: str) -> str:
 
 def flatten(config: Any, prefix: str = "") -> Values:
     """A `Config`, `ConfigDict` or nested dict as a dict of dotted keys."""
-    if isinstance(config, EnvConfig):
-        config = config.values()
-    elif dataclasses.is_dataclass(config):
+    if dataclasses.is_dataclass(config):
         config = {field.name: getattr(config, field.name) for field in dataclasses.fields(config)}
     flat: Values = {}
     for name, value in config.items():
         key = prefix + name
-        if key == "env.own":  # as `dataclasses.asdict` leaves an environment's keys
-            flat |= flatten(dict(value), prefix)
-        elif key in TRAINER_KEYS:  # A mapping here is a JSON object, and no section.
+        if key in TRAINER_KEYS:  # A mapping here is a JSON object, and no section.
             flat[key] = value.to_dict() if isinstance(value, ConfigDict) else value
         elif isinstance(value, Mapping | ConfigDict) or dataclasses.is_dataclass(value):
             flat |= flatten(value, f"{key}.")

@@ -1,25 +1,18 @@
 """The trainer's settings, each with its default, its limits and its documentation.
 
 Config files edit the `ConfigDict` from `default_config`; the code reads the checked, frozen
-`Config` that `freeze` makes of it. The defaults are those of the paper's first experiment.
+`Config` that `settings.freeze` makes of it. The defaults are those of the paper's first experiment.
+A method's or an environment's own keys are declared beside it.
 """
 
 import dataclasses
 import enum
+import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from uniopsd.config.declaring import section, setting
-from uniopsd.config.environments import EnvConfig
-
-
-def _of_a_method(default: Any) -> Any:
-    """A released argument of its section. The method that reads it explains and limits it.
-
-    A new method's keys are declared in its own file alone.
-    """
-    return setting(default, "", of_a_method=True)
 
 
 @section
@@ -68,6 +61,28 @@ class ModelConfig:
     def lora_target_names(self) -> tuple[str, ...]:
         """`lora_targets`, which may also be a list in JSON's or Python's notation."""
         return tuple(re.findall(r"""[^\s,'"\[\]()]+""", self.lora_targets))
+
+
+@section
+class EnvConfig:
+    """A checked config adds the keys that its environment declares."""
+
+    id: str = setting("uniopsd_envs:ALFWorld-v0", "Gymnasium id, as `module:Name-v0`")
+    data_dir: str = setting("", "The benchmark's files; empty for its default folder")
+    train_split: str = setting("train", "Split to train on")
+    max_turns: int = setting(50, "Turns after which an episode ends", least=1)
+    history_length: int = setting(2, "Past turns that a prompt shows")
+    anchor_similarity: float = setting(1.0, "Ratio at which anchors match; 1 is equality", most=1)
+    options: str = setting("{}", "Further constructor arguments, as a JSON object", json=dict)
+    held_out: int = setting(0, "Training tasks set aside as the split `held_out`")
+    win_threshold: float = setting(
+        0.0, "Where `info` has no `won`, a return above this wins", least=-math.inf
+    )
+    keep_history: bool = setting(False, "Show the whole episode so far, as a conversation")
+    state_keys: bool = setting(False, "Ask the environment's `state_key()` at every step")
+
+    def values(self) -> dict[str, Any]:
+        return dict(vars(self))
 
 
 @section
@@ -170,24 +185,10 @@ class CreditConfig:
     epsilon_w: float = setting(0.2, "ε_w, the clipping radius of token weights", below=1)
     epsilon: float = setting(1e-6, "ε, the stability constant", above=0)
     eta: float = setting(1e-6, "η, the endpoint margin", above=0, below=1)
-    span_lambda_0: float = _of_a_method(0.05)
-    span_decay_updates: int = _of_a_method(50)
-    span_alpha: float = _of_a_method(0.2)
-    span_budget: float = _of_a_method(2.0)
-    belief_gamma: float = _of_a_method(0.95)
-    belief_strength: float = _of_a_method(0.5)
-    belief_radius: float = _of_a_method(0.2)
-    token_eta: float = _of_a_method(0.02)
-    token_clip: float = _of_a_method(0.2)
-    token_clip_adapts: bool = _of_a_method(True)
     window_start: int = setting(
         21, "First update of a window, for `loss.window_entropy` and a rule that has one", least=1
     )
     window_end: int = setting(70, "Last update of that window", least=1)
-    history_depth: int = _of_a_method(2)
-    history_alpha: float = _of_a_method(1.0)
-    goal_reward: float = _of_a_method(10.0)
-    distance_discount: float = _of_a_method(0.1)
 
 
 @section
@@ -196,9 +197,6 @@ class LossConfig:
     dual_clip: float = setting(3.0, "Floor of the surrogate, in negative advantages", above=1)
     kl: float = setting(0.01, "Weight of the KL to the starting policy")
     entropy: float = setting(0.001, "Weight of the entropy bonus")
-    gated: float = _of_a_method(0.01)
-    gate_beta: float = _of_a_method(5.0)
-    skill_sd: float = _of_a_method(0.001)
     clip_high: float = setting(0.0, "The radius above 1, if it is another; 0 for `clip`")
     ratio: str = setting(
         "token",
@@ -358,6 +356,7 @@ class Resolution(NamedTuple):
     sources: Mapping[str, Source] = {}  # of the keys that the user set
     free: frozenset[str] = frozenset()  # the method's own keys that may change on resuming
     method_object: Any = None  # where a `Method` was given, and not its name
+    resolve: Callable[["Config"], "Config"] | None = None  # resolves a changed copy
 
 
 @section
@@ -383,10 +382,9 @@ class Config:
 
     def __post_init__(self, resolution: Resolution) -> None:
         vars(self)["resolution"] = resolution
-        if self.method != resolution.method:  # As after `dataclasses.replace(config, method=...)`.
-            from uniopsd.config.resolving import freeze
-
-            vars(self).update(vars(freeze(self)))
+        # As after `dataclasses.replace(config, method=...)`.
+        if self.method != resolution.method and resolution.resolve:
+            vars(self).update(vars(resolution.resolve(self)))
 
 
 def resolution_of(config: Config) -> Resolution:

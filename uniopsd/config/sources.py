@@ -2,14 +2,10 @@
 
 import importlib.util
 import runpy
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 from ml_collections import ConfigDict
 
-from uniopsd.config.resolving import freeze
-from uniopsd.config.schema import Config
 from uniopsd.errors import UserError
 from uniopsd.files import user_path
 
@@ -40,13 +36,3 @@ def read_config(name: str) -> ConfigDict:
             f"{path} must define get_config(), which returns a config, and it failed with "
             f"{type(error).__name__}: {' '.join(str(error).split())}"
         ) from error
-
-
-def load_config(name: str, overrides: Mapping[str, Any] | None = None) -> Config:
-    """The config that `FILE[:METHOD]` names, with dotted `overrides` on top."""
-    flags = dict(overrides or {})
-    if not user_path(name).is_file():
-        name, _, method = name.partition(":")
-        if method:
-            flags.setdefault("method", method)
-    return freeze(read_config(name), flags)

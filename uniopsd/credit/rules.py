@@ -1,7 +1,6 @@
 """Advantage rules: the paper's equations put together, and its diagnostics.
 
-In each rule `e` is the `Evidence`. The rules here are public names; a new one belongs in its
-method's file under `methods/`.
+In each rule `e` is the `Evidence`. A baseline's rule is in its file under `methods/`.
 """
 
 import dataclasses
@@ -51,6 +50,22 @@ class Credit(NamedTuple):
 
 
 Rule = Callable[[Evidence, CreditConfig], Credit]
+
+_OF_OUTCOME = "mode", "omega", "epsilon"
+_OF_FUSION = *_OF_OUTCOME, "gaps", "fusion", "lambda_0", "decay_updates", "epsilon_w"
+
+
+def depends_on(*names: str) -> Callable[[Rule], Rule]:
+    """Lists the `CreditConfig` keys that a rule's advantages depend on, and "gaps" if they do.
+
+    A run then points out a key that is set in vain. A rule without a list may depend on any.
+    """
+
+    def noted(rule: Rule) -> Rule:
+        vars(rule)["depends_on"] = names
+        return rule
+
+    return noted
 
 
 def _gather_evidence(
@@ -103,6 +118,7 @@ def _fused(e: Evidence, weight: PerRow, config: CreditConfig, **metrics: Scalar)
     return Credit(e.episode, e.outcome, e.hindsight, weight, fused, advantages, metrics)
 
 
+@depends_on(*_OF_FUSION, "u", "beta", "kappa", "eta")
 def uniopsd(e: Evidence, config: CreditConfig) -> Credit:
     """The lagged correlation sets the mixing level, and local precision adjusts it."""
     level = eq.global_weight(e.correlation, config)
@@ -110,55 +126,30 @@ def uniopsd(e: Evidence, config: CreditConfig) -> Credit:
     return _fused(e, weight, config, rho_used=e.correlation, global_weight=level)
 
 
+@depends_on(*_OF_FUSION, "u", "rho_0", "eta")
 def frozen_rho(e: Evidence, config: CreditConfig) -> Credit:
     """UniOPSD with ρ₀ in place of the shrunken correlation."""
     return uniopsd(e._replace(correlation=jnp.float32(config.rho_0)), config)
 
 
+@depends_on(*_OF_FUSION)
 def invvar(e: Evidence, config: CreditConfig) -> Credit:
     """Local precision alone."""
     weight = eq.inverse_variance_weight(e.z_outcome, e.z_hindsight, e.taught, config)
     return _fused(e, weight, config)
 
 
+@depends_on(*_OF_OUTCOME)
 def gigpo(e: Evidence, config: CreditConfig) -> Credit:
     """A^E + A^S, which is UniOPSD with c = 1 and λ = 0."""
     return _fused(e, jnp.ones_like(e.outcome), dataclasses.replace(config, lambda_0=0.0))
 
 
+@depends_on("epsilon")
 def grpo(e: Evidence, config: CreditConfig) -> Credit:
     """The episode return, standardised over the task's rows. There is no step credit."""
     standardising = dataclasses.replace(config, mode="mean_std_norm")
     return credit_per_row(e, eq.episode_credit(e.rows, standardising))
-
-
-def rlsd(e: Evidence, config: CreditConfig) -> Credit:
-    """GRPO under token modulation."""
-    credit = grpo(e, config)
-    strength = eq.modulation_strength(e.update, config.lambda_0, config.decay_updates)
-    weight = eq.token_weight(credit.episode_credit, e.rows.gaps, config)
-    advantages = eq.modulate(credit.episode_credit, weight, strength)
-    return credit._replace(advantages=advantages, metrics={"modulation": strength})
-
-
-def stepopsd(e: Evidence, config: CreditConfig) -> Credit:
-    """GRPO with each span modulated, then scaled towards its episode's mean magnitude."""
-    rows = e.rows
-    credit = grpo(e, config)
-    strength = eq.modulation_strength(e.update, config.span_lambda_0, config.span_decay_updates)
-    weight = 2 * jax.nn.sigmoid(jnp.sign(credit.episode_credit)[:, None] * rows.gaps)
-    weight = jnp.clip(weight, 1 - config.span_alpha, 1 + config.span_alpha)
-    shaped = eq.modulate(credit.episode_credit, weight, strength)
-
-    has_span = rows.span.any(-1)
-    magnitude = stats.mean(jnp.abs(shaped), rows.span)
-    spans = stats.group_size(rows.episode, has_span)
-    typical = stats.group_sum(magnitude, rows.episode, has_span) / jnp.maximum(spans, 1)
-    budget = typical / (magnitude + config.epsilon)
-    budget = jnp.clip(budget, 1 / config.span_budget, config.span_budget)
-    budget = jnp.where((spans >= 2) & (strength > 0), budget, 1.0)
-    advantages = jnp.where(rows.span, shaped * budget[:, None], credit.advantages)
-    return credit._replace(advantages=advantages, metrics={"modulation": strength})
 
 
 def _diagnostics(e: Evidence, credit: Credit) -> dict[str, Scalar]:

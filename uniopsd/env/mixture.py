@@ -15,9 +15,10 @@ from typing import Any, NamedTuple
 import gymnasium
 import numpy as np
 
-from uniopsd.config import EnvConfig, freeze
+from uniopsd.config import EnvConfig
 from uniopsd.env.curriculum import shares_of
 from uniopsd.env.environment import Environment
+from uniopsd.env.keys import env_section
 from uniopsd.env.registry import point_out_ignored
 from uniopsd.env.steps import INFO_FIELDS, Step
 from uniopsd.errors import NothingToEvaluate, UserError
@@ -48,7 +49,7 @@ def _read_part(name: str, given: Any, max_turns: int) -> _Part:
     if isinstance(keys.get("options"), dict):
         keys["options"] = json.dumps(keys["options"])
     try:
-        config = freeze({}, {f"env.{key}": value for key, value in keys.items()}).env
+        config = env_section({f"env.{key}": value for key, value in keys.items()})
     except UserError as error:
         raise UserError(f"In the mixture's part '{name}': {error}") from None
     if config.max_turns > max_turns:

@@ -12,7 +12,8 @@ import gymnasium
 from gymnasium.envs.registration import EnvSpec, load_env_creator
 
 from uniopsd.config import EnvConfig
-from uniopsd.config.environments import declarations
+from uniopsd.config.environments import DECLARED_KEYS
+from uniopsd.env.keys import environment_keys
 from uniopsd.errors import UserError
 from uniopsd.usercode.awaiting import resolved
 from uniopsd.usercode.imports import SCRIPT
@@ -64,8 +65,9 @@ def _taken_keys(config: EnvConfig) -> dict[str, Any]:
     """Returns the keys that the constructor names, and all that were declared for it."""
     spec, entry_point = _registered(config.id)
     named = inspect.signature(entry_point).parameters
-    taken = {*named, *declarations().get(spec.id, ())} - _NEVER_PASSED
-    return {name: value for name, value in config.values().items() if name in taken}
+    declared = {name: field.default for name, field in DECLARED_KEYS.get(spec.id, {}).items()}
+    taken = {*named, *declared} - _NEVER_PASSED
+    return declared | {name: value for name, value in config.values().items() if name in taken}
 
 
 def constructor(config: EnvConfig) -> Constructor:
@@ -94,8 +96,8 @@ def script_specs(options: str) -> dict[str, EnvSpec]:
 def point_out_ignored(config: EnvConfig) -> None:
     """Warns of keys that were set and that nothing reads."""
     read = {*_taken_keys(config), *_READ_BY_THE_TRAINER}
-    defaults = EnvConfig(config.id).values()
+    keys = environment_keys(config.id)
     for name, value in config.values().items():
-        was_set = name not in defaults or value != defaults[name]
+        was_set = f"env.{name}" not in keys or value != keys[f"env.{name}"].default
         if was_set and name not in read:
             logger.warning("env.%s is set to %r, and %s ignores it.", name, value, config.id)

@@ -5,7 +5,7 @@ import logging
 from collections.abc import Mapping
 from typing import Any
 
-from uniopsd.config import Config, differences, flatten, freeze
+from uniopsd.config import Config, flatten
 from uniopsd.env.environment import Environment, open_environment
 from uniopsd.errors import UserError
 from uniopsd.evaluation.agents import saved_agent
@@ -13,6 +13,7 @@ from uniopsd.evaluation.evaluate import evaluate_model
 from uniopsd.evaluation.playing import fingerprints_of
 from uniopsd.report.outcomes import paired
 from uniopsd.report.pairing import check_same_data, pair_tasks
+from uniopsd.settings import differences, freeze
 from uniopsd.store.checkpoints import SavedRun, open_run, split_step
 from uniopsd.store.evaluations import SavedEvaluation
 from uniopsd.store.outcomes import Outcomes

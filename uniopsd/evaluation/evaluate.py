@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from uniopsd.cluster import hosts
-from uniopsd.config import Config, freeze
+from uniopsd.config import Config
 from uniopsd.env.environment import Environment, open_environment
 from uniopsd.env.pool import Pool
 from uniopsd.errors import UserError
@@ -30,6 +30,7 @@ from uniopsd.report.viewer import evaluation_page
 from uniopsd.rollout.collector import Collector
 from uniopsd.rollout.episodes import play_episodes
 from uniopsd.sampling.server import Server
+from uniopsd.settings import freeze
 from uniopsd.store.checkpoints import Step, open_run
 from uniopsd.store.evaluations import SavedEvaluation
 from uniopsd.store.folders import new_folder

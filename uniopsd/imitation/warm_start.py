@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 
 from uniopsd.cluster.devices import start_jax
 from uniopsd.cluster.placement import announce, checked_spec
-from uniopsd.config import Config, freeze
+from uniopsd.config import Config
 from uniopsd.console.progress import say
 from uniopsd.env.environment import Environment, open_environment
 from uniopsd.errors import UserError
@@ -24,6 +24,7 @@ from uniopsd.model.hub.weights import merged, save_weights
 from uniopsd.model.spec import ModelSpec, new_weights
 from uniopsd.records import Example, Weights
 from uniopsd.sampling.policy import Policy, open_policy
+from uniopsd.settings import freeze
 from uniopsd.store.export import copy_description
 from uniopsd.store.folders import new_folder
 from uniopsd.store.models import StartingModel

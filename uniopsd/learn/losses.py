@@ -123,24 +123,6 @@ def reference_kl(logprobs: Array, reference: Array) -> Array:
     return jnp.minimum(jnp.expm1(difference) - difference, 10)
 
 
-def gated_distillation(logprobs: Array, targets: Targets, config: LossConfig) -> Array:
-    """SDAR: raises the tokens that the teacher likes better than the current policy does."""
-    gap = targets.teacher - logprobs
-    return config.gated * jax.nn.sigmoid(config.gate_beta * jax.lax.stop_gradient(gap)) * gap
-
-
-def ungated_distillation(logprobs: Array, targets: Targets, config: LossConfig) -> Array:
-    """GRPO+OPSD as published: the gate is 0.5, so the gradient ignores the teacher."""
-    return gated_distillation(logprobs, targets, dataclasses.replace(config, gate_beta=0.0))
-
-
-def weighted_reverse_kl(logprobs: Array, targets: Targets, config: LossConfig) -> Array:
-    """Skill-SD: k3 towards the teacher, times the policy ratio, with a gradient through both."""
-    excess = logprobs - targets.teacher
-    ratio = jnp.exp(jnp.minimum(logprobs - targets.behaviour, 10))
-    return config.skill_sd * ratio * (jnp.expm1(jnp.minimum(-excess, 20)) + excess)
-
-
 @dataclasses.dataclass(frozen=True)
 class PolicyLoss:
     """PPO's loss for each token. A call gives "total", which is minimised, and its parts."""

@@ -4,6 +4,8 @@ Source: the scripts of gitrxh/ADRS-arxiv at c4277ac. The window is `credit.windo
 `credit.window_end`.
 """
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 
@@ -42,7 +44,7 @@ def _gate(rows: Rows, teacher: PerToken) -> PerRow:
     return jax.nn.sigmoid(2 * (mean_return(liked) - mean_return(1 - liked)))
 
 
-def _token_scores(rows: Rows, teacher: PerToken, config: CreditConfig) -> PerToken:
+def _token_scores(rows: Rows, teacher: PerToken, config: Settings) -> PerToken:
     """The teacher's log-probabilities, standardised in each row, gated, and scaled by task."""
     centred = stats.centred(teacher, rows.tokens)
     standardised = centred / (jnp.sqrt(stats.mean(centred**2, rows.tokens))[:, None] + _TINY)
@@ -52,7 +54,7 @@ def _token_scores(rows: Rows, teacher: PerToken, config: CreditConfig) -> PerTok
     return reward / jnp.sqrt(squares / jnp.maximum(count - 1, 1) + _TINY)[:, None]
 
 
-def _radius(rows: Rows, spread: PerRow, varied: RowSet, config: CreditConfig) -> PerRow:
+def _radius(rows: Rows, spread: PerRow, varied: RowSet, config: Settings) -> PerRow:
     """The clipping radius, narrowed for tasks whose returns vary less than the median task's."""
     radius = jnp.full_like(spread, config.token_clip)
     if not config.token_clip_adapts:
@@ -62,15 +64,17 @@ def _radius(rows: Rows, spread: PerRow, varied: RowSet, config: CreditConfig) ->
     return radius * jnp.minimum(spread / (median + 1e-6), 1)
 
 
+@rules.depends_on("gaps", "epsilon", "window_start", "window_end")
 def rule(evidence: Evidence, config: CreditConfig) -> Credit:
+    own = cast(Settings, config)
     rows = evidence.rows
     (teacher,) = details_of(rows, "teacher")
     credit = rules.grpo(evidence, config)
 
     spread = jnp.sqrt(stats.group_variance(rows.episode_return, rows.task, rows.real))
     varied = rows.real & (spread >= 1e-6)
-    radius = _radius(rows, spread, varied, config)[:, None]
-    term = jnp.clip(config.token_eta * _token_scores(rows, teacher, config), -radius, radius)
+    radius = _radius(rows, spread, varied, own)[:, None]
+    term = jnp.clip(own.token_eta * _token_scores(rows, teacher, own), -radius, radius)
 
     in_window = (config.window_start <= evidence.update) & (evidence.update <= config.window_end)
     active = (varied & in_window)[:, None]

@@ -3,6 +3,8 @@
 Source: ZethWang/AgentOPSD at 0c478b2, with the constants of its paper and not of its scripts.
 """
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 
@@ -33,7 +35,9 @@ def _belief(log_odds: PerRow) -> PerRow:
     return jnp.clip(jax.nn.sigmoid(log_odds), 1e-6, 1 - 1e-6)
 
 
+@rules.depends_on("gaps", "epsilon")
 def rule(evidence: Evidence, config: CreditConfig) -> Credit:
+    own = cast(Settings, config)
     rows = evidence.rows
     previous, won = details_of(rows, "previous", "won")
 
@@ -47,14 +51,14 @@ def rule(evidence: Evidence, config: CreditConfig) -> Credit:
     # The belief starts at the task's win rate, and each turn's summed gap moves its log-odds.
     prior = jnp.clip(win_rate, 1e-4, 1 - 1e-4)
     log_odds = jnp.log(prior) - jnp.log1p(-prior)
-    moved_by = _decayed_sums(rows.gaps.sum(-1), previous, config.belief_gamma)
+    moved_by = _decayed_sums(rows.gaps.sum(-1), previous, own.belief_gamma)
     belief = _belief(log_odds + moved_by)
     # The start goes through the same rounding, so that no evidence is exactly no revision.
     revision = belief - jnp.where(first, _belief(log_odds), belief[previous])
 
     z = stats.group_standardised(revision, rows.episode, rows.real, config.epsilon)
-    weight = config.belief_radius * jnp.clip(jnp.sign(advantage) * z, -1, 1)
-    return rules.credit_per_row(evidence, advantage, advantage * config.belief_strength * weight)
+    weight = own.belief_radius * jnp.clip(jnp.sign(advantage) * z, -1, 1)
+    return rules.credit_per_row(evidence, advantage, advantage * own.belief_strength * weight)
 
 
 AGENTOPSD = Method(

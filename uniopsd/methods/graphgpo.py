@@ -3,6 +3,8 @@
 Source: third parties' copies of verl-agent.
 """
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -53,14 +55,16 @@ def _distances_after(rows: Rows, wins: RowSet, state: Groups, next_state: Groups
     return jnp.minimum(after(distances), furthest + 1)
 
 
+@rules.depends_on("mode", "omega", "epsilon")
 def rule(evidence: Evidence, config: CreditConfig) -> Credit:
+    own = cast(Settings, config)
     rows = evidence.rows
     previous, won, valid = details_of(rows, "previous", "won", "valid")
     state, next_state = details_of(rows, "state", "next_state")
     has_next_turn = jnp.zeros_like(won).at[previous].max(previous >= 0)
     distance = _distances_after(rows, won & ~has_next_turn, state, next_state)
 
-    value = config.goal_reward * config.distance_discount**distance
+    value = own.goal_reward * own.distance_discount**distance
     value -= config.invalid_penalty * ~valid
     # Pairing states with themselves numbers them below the count of rows, as groups must be.
     at_states = rows._replace(anchor=stats.paired_groups(state, state), step_return=value)

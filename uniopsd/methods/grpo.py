@@ -14,12 +14,14 @@ from uniopsd.learn import skills
 from uniopsd.methods.method import Method
 
 
+@rules.depends_on()
 def centred_return(evidence: Evidence, config: CreditConfig) -> Credit:
     """GRPO without the division by the returns' deviation."""
     undivided = dataclasses.replace(config, mode="mean_norm")
     return rules.credit_per_row(evidence, equations.episode_credit(evidence.rows, undivided))
 
 
+@rules.depends_on()
 def leave_one_out(evidence: Evidence, config: CreditConfig) -> Credit:
     """A row's return less the mean of its task's other rows."""
     count = stats.group_size(evidence.rows.task, evidence.rows.real)

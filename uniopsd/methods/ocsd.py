@@ -90,6 +90,7 @@ def contrast(gaps: np.ndarray) -> np.ndarray:
     return gaps[0] - gaps[1:].mean(0)
 
 
+@rules.depends_on("gaps", "epsilon")
 def rule(evidence: Evidence, config: CreditConfig) -> Credit:
     credit = rules.grpo(evidence, config)
     support = jnp.tanh(evidence.rows.gaps / 2)

@@ -59,6 +59,7 @@ def _with_later(gaps: PerToken, discount: float) -> PerToken:
     return totals.T
 
 
+@rules.depends_on("gaps", "epsilon")
 def rule(evidence: Evidence, config: CreditConfig) -> Credit:
     own = cast(Advantage, config)
     gaps = jnp.clip(evidence.rows.gaps, -own.gap_clip, own.gap_clip)

@@ -10,7 +10,7 @@ from typing import Any, cast
 from uniopsd.config import Config, setting
 from uniopsd.console.progress import say
 from uniopsd.errors import UserError
-from uniopsd.learn import losses, teachers
+from uniopsd.learn import teachers
 from uniopsd.methods import skill_sd
 from uniopsd.methods.method import Evaluated, Experience, Method, MethodState
 from uniopsd.records import Row
@@ -106,7 +106,7 @@ def check(config: Config) -> None:
 
 RETIRE_OPD = Method(
     teacher=until_retired,
-    auxiliary=losses.weighted_reverse_kl,
+    auxiliary=skill_sd.weighted_reverse_kl,
     auxiliary_weights=taught_rows,
     state={"retired": False, "distances": [], "last_block": None},
     next_state=note_distance,

@@ -1,15 +1,18 @@
 """SDAR, and its reproductions of OPSD and GRPO+OPSD: a gated loss towards a teacher with skills.
 
-Source: ZJU-REAL/SDAR at 8b85c23. The two losses are public names of `learn/losses.py`.
+Source: ZJU-REAL/SDAR at 8b85c23.
 """
 
-import logging
+from typing import cast
+
+import jax
+from jaxtyping import Array
 
 from uniopsd.config import Config, setting
-from uniopsd.learn import losses, teachers
+from uniopsd.errors import UserError
+from uniopsd.learn import teachers
+from uniopsd.learn.losses import Targets
 from uniopsd.methods.method import Method
-
-logger = logging.getLogger(__name__)
 
 
 class Weight:
@@ -20,24 +23,31 @@ class WeightAndGate(Weight):
     gate_beta: float = setting(5.0, "Sharpness of the gate")
 
 
+def gated_distillation(logprobs: Array, targets: Targets, config: WeightAndGate) -> Array:
+    """Raises the tokens that the teacher likes better than the current policy does."""
+    gap = targets.teacher - logprobs
+    return config.gated * jax.nn.sigmoid(config.gate_beta * jax.lax.stop_gradient(gap)) * gap
+
+
+def ungated_distillation(logprobs: Array, targets: Targets, config: Weight) -> Array:
+    """GRPO+OPSD as published: the gate is 0.5, so the gradient ignores the teacher."""
+    return config.gated * 0.5 * (targets.teacher - logprobs)
+
+
 def check_has_loss(config: Config) -> None:
-    if not config.loss.gated:
-        logger.warning(
-            "Little or nothing can be learnt: loss.gated=0 takes away the only loss of %s. "
-            "Raise it.",
-            config.method,
-        )
+    if not cast(Weight, config.loss).gated:
+        raise UserError(f"loss.gated=0 takes away the only loss of {config.method}. Raise it.")
 
 
 SDAR = Method(
     teacher=teachers.skills,
-    auxiliary=losses.gated_distillation,
+    auxiliary=gated_distillation,
     settings={"loss": WeightAndGate},
 )
 
 OPSD = Method(
     teacher=teachers.skills,
-    auxiliary=losses.gated_distillation,
+    auxiliary=gated_distillation,
     policy_weight=0.0,
     settings={"loss": WeightAndGate},
     check=check_has_loss,
@@ -45,6 +55,6 @@ OPSD = Method(
 
 GRPO_OPSD = Method(
     teacher=teachers.skills,
-    auxiliary=losses.ungated_distillation,
+    auxiliary=ungated_distillation,
     settings={"loss": Weight},
 )

@@ -1,11 +1,16 @@
 """StepOPSD: GRPO with each action's span shaped by a stale teacher that reads a peer.
 
-Source: summaries of its paper, and a third party's fork. The rule is a public name of
-`credit/rules.py`.
+Source: summaries of its paper, and a third party's fork.
 """
 
-from uniopsd.config import setting
-from uniopsd.credit import rules
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+
+from uniopsd.config import CreditConfig, setting
+from uniopsd.credit import Credit, Evidence, equations, rules
+from uniopsd.credit import statistics as stats
 from uniopsd.learn import teachers
 from uniopsd.methods.method import Method
 
@@ -17,10 +22,34 @@ class Settings:
     span_budget: float = setting(2.0, "Most that a span is scaled up or down", least=1)
 
 
+@rules.depends_on("gaps", "epsilon")
+def rule(evidence: Evidence, config: CreditConfig) -> Credit:
+    """GRPO with each span modulated, then scaled towards its episode's mean magnitude."""
+    own = cast(Settings, config)
+    rows = evidence.rows
+    credit = rules.grpo(evidence, config)
+    strength = equations.modulation_strength(
+        evidence.update, own.span_lambda_0, own.span_decay_updates
+    )
+    weight = 2 * jax.nn.sigmoid(jnp.sign(credit.episode_credit)[:, None] * rows.gaps)
+    weight = jnp.clip(weight, 1 - own.span_alpha, 1 + own.span_alpha)
+    shaped = equations.modulate(credit.episode_credit, weight, strength)
+
+    has_span = rows.span.any(-1)
+    magnitude = stats.mean(jnp.abs(shaped), rows.span)
+    spans = stats.group_size(rows.episode, has_span)
+    typical = stats.group_sum(magnitude, rows.episode, has_span) / jnp.maximum(spans, 1)
+    budget = typical / (magnitude + config.epsilon)
+    budget = jnp.clip(budget, 1 / own.span_budget, own.span_budget)
+    budget = jnp.where((spans >= 2) & (strength > 0), budget, 1.0)
+    advantages = jnp.where(rows.span, shaped * budget[:, None], credit.advantages)
+    return credit._replace(advantages=advantages, metrics={"modulation": strength})
+
+
 STEPOPSD = Method(
     teacher=teachers.peer,
     teacher_weights=teachers.stale_copy,
-    advantage=rules.stepopsd,
+    advantage=rule,
     reads=("spans",),
     settings={"credit": Settings},
 )

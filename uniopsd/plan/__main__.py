@@ -4,11 +4,11 @@ import json
 import logging
 import sys
 
-from uniopsd.config import freeze
 from uniopsd.errors import UserError
 from uniopsd.plan.account import account, set_up
 from uniopsd.plan.hardware import parse_hardware
 from uniopsd.plan.roofline import Lengths
+from uniopsd.settings import freeze
 
 
 def main() -> None:

@@ -10,8 +10,8 @@ from jax.sharding import Mesh
 
 from uniopsd.cluster.devices import keep_float32_true
 from uniopsd.cluster.placement import frozen_spec, model_spec
-from uniopsd.config import Config, freeze
-from uniopsd.methods import method_of
+from uniopsd.config import Config
+from uniopsd.methods.table import method_of
 from uniopsd.model.architecture import Architecture
 from uniopsd.model.families import read_architecture
 from uniopsd.model.hub.description import read_model_config
@@ -22,6 +22,7 @@ from uniopsd.plan.costs import Costs
 from uniopsd.plan.hardware import Hardware
 from uniopsd.plan.programs import Program, Shapes, programs
 from uniopsd.plan.roofline import Lengths, Roofline
+from uniopsd.settings import freeze
 from uniopsd.store.models import StartingModel
 from uniopsd.text.chat import Limits, token_limits
 from uniopsd.training.second_model import teacher_architecture

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from uniopsd.config import freeze
+from uniopsd.config import CreditConfig
 from uniopsd.credit.equations import global_weight
 from uniopsd.report.intervals import over_seeds
 from uniopsd.report.runs import Arm, Run, Study
@@ -167,7 +167,7 @@ def controller(studies: Sequence[Study]) -> Figure:
     axes = figure.add_subplot(xlabel="Shrunken correlation", ylabel="Global outcome weight")
     correlation = np.linspace(0, 1, 401, dtype=np.float32)
     for u in sorted({0.25, 0.5, 0.75, *(run.config.credit.u for run in runs)}):
-        weight = global_weight(correlation, freeze({"credit.u": u}).credit)
+        weight = global_weight(correlation, CreditConfig(u=u))
         axes.plot(correlation, weight, label=f"u = {u:g}")
     keys = "credit/rho_used", "credit/global_weight"
     lines = (line for run in runs for line in run.metrics if all(key in line for key in keys))

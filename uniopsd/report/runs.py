@@ -9,10 +9,13 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from pathlib import Path, PurePath
 from typing import Any, TypeVar
 
-from uniopsd.config import defining_keys, flatten, keys_with, known_keys
+from uniopsd.config import flatten
+from uniopsd.config.keys import TRAINER_KEYS
+from uniopsd.env.keys import environment_keys
 from uniopsd.errors import UserError
 from uniopsd.files import PathLike, Record, user_path
 from uniopsd.report.pairing import Warn, same_tasks
+from uniopsd.settings import defining_keys, keys_with
 from uniopsd.store import reader
 from uniopsd.store.outcomes import Outcomes, metric_key
 from uniopsd.store.run_folder import Metrics, RunFolder
@@ -264,7 +267,8 @@ def _variants(title: str, runs: Sequence[Run], warn: Warn) -> dict[Path, tuple[s
             f"Runs of {title} differ in more than method and seed: {_listed(varying)}. "
             "Only runs that agree in these are averaged."
         )
-    defaults = {key: field.default for key, field in known_keys(runs[0].config.env.id).items()}
+    keys = TRAINER_KEYS | environment_keys(runs[0].config.env.id)
+    defaults = {key: field.default for key, field in keys.items()}
     variants = {}
     for run in runs:
         values = {key: run.settings[key] for key in varying if key in run.settings}

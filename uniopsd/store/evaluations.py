@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from uniopsd.config import Config, freeze, nested
+from uniopsd.config import Config, nested
 from uniopsd.errors import UserError
 from uniopsd.files import (
     PathLike,
@@ -18,6 +18,7 @@ from uniopsd.files import (
     user_path,
 )
 from uniopsd.records import Episode
+from uniopsd.store.migrations import stored_config
 from uniopsd.store.outcomes import Outcome, Outcomes, measures, optional_text, prompt_digest
 
 FORMAT_VERSION = 1
@@ -112,7 +113,7 @@ class SavedEvaluation:
         return record
 
     def config(self) -> Config:
-        return freeze(self._summary().get("config", dict, "an object"), stored=True)
+        return stored_config(self._summary().get("config", dict, "an object"))
 
     def episodes(self) -> Iterator[Record]:
         return read_records(self.episodes_file)

@@ -6,21 +6,21 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import uniopsd
 from uniopsd.config import Config
 from uniopsd.store.checksums import module_checksums
 
-_PACKAGES = "jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "transformers", "numpy"
+_PACKAGES = (
+    *("uniopsd", "jax", "jaxlib", "flax", "optax", "orbax-checkpoint", "transformers", "numpy"),
+)
 _SET_ONCE = "model", "teacher", "parent", "first_environment"
 
 
 def versions() -> dict[str, str]:
-    installed = {package: importlib.metadata.version(package) for package in _PACKAGES}
-    return {"uniopsd": uniopsd.__version__} | installed
+    return {package: importlib.metadata.version(package) for package in _PACKAGES}
 
 
 def _git_commit() -> str | None:
-    checkout = Path(uniopsd.__file__).parents[1]
+    checkout = Path(__file__).parents[2]
     if not (checkout / ".git").exists():
         return None
     command = ["git", "-C", str(checkout), "describe", "--always", "--dirty", "--abbrev=40"]

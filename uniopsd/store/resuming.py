@@ -4,8 +4,9 @@ import logging
 from collections.abc import Mapping
 from typing import Any
 
-from uniopsd.config import Config, differences
+from uniopsd.config import Config
 from uniopsd.errors import UserError
+from uniopsd.settings import differences
 from uniopsd.store.checksums import changed_modules, module_checksums
 from uniopsd.store.run_folder import RunFolder
 

@@ -10,7 +10,7 @@ from urllib.parse import quote
 
 from etils import epath
 
-from uniopsd.config import Config, freeze
+from uniopsd.config import Config
 from uniopsd.errors import UserError
 from uniopsd.files import (
     PathLike,
@@ -24,6 +24,7 @@ from uniopsd.files import (
     write_whole,
 )
 from uniopsd.store.history import History
+from uniopsd.store.migrations import stored_config
 from uniopsd.store.outcomes import Outcomes, parse_outcomes
 
 FORMAT_VERSION = 1
@@ -145,7 +146,7 @@ class RunFolder:
         values = dict(self.record().data)
         del values["format_version"]
         values.pop("provenance", None)
-        return freeze(values, overrides, stored=True)
+        return stored_config(values, overrides)
 
     def history(self, metric: str) -> History:
         return History.of(self.metrics(), metric)

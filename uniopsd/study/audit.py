@@ -11,16 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from uniopsd.cluster import hosts
-from uniopsd.config import Config, flatten, freeze
-from uniopsd.config.comparing import differences
-from uniopsd.config.keys import TRAINER_KEYS
-from uniopsd.config.methods import ABLATIONS, keys_of_method
+from uniopsd.config import Config, flatten
 from uniopsd.errors import UserError
 from uniopsd.files import PathLike
 from uniopsd.learn import teachers
 from uniopsd.learn.advantages import numbers_in
-from uniopsd.methods import find_method, method_of
+from uniopsd.methods.table import ABLATIONS, find_method, method_of
 from uniopsd.records import Row
+from uniopsd.settings import differences, freeze
+from uniopsd.settings.methods import keys_of_method
 from uniopsd.store.audits import (
     Batches,
     Continuations,
@@ -188,8 +187,7 @@ def _flags_by_method(overrides: Flags, names: Sequence[str]) -> dict[str, Flags]
     by_method: dict[str, Flags] = {}
     for name in names:
         declared = keys_of_method(find_method(name)) if name not in ABLATIONS else {}
-        own_keys = declared.keys() - TRAINER_KEYS.keys()
-        by_method[name] = {key: value for key, value in overrides.items() if key in own_keys}
+        by_method[name] = {key: value for key, value in overrides.items() if key in declared}
     return by_method
 
 

@@ -12,7 +12,7 @@ from uniopsd.env.pool import Pool
 from uniopsd.evaluation.agents import Agent, saved_agent
 from uniopsd.files import Record, as_record
 from uniopsd.learn.scores import Scorer
-from uniopsd.methods import method_of
+from uniopsd.methods.table import method_of
 from uniopsd.records import Episode, Row, Scores
 from uniopsd.rollout.collector import Collector
 from uniopsd.rollout.rows import rows_of

@@ -9,12 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from uniopsd.config import Config, freeze
+from uniopsd.config import Config
 from uniopsd.credit import Rows, assign_credit, initial_controller, make_rows
 from uniopsd.errors import UserError
 from uniopsd.files import Record, read_records, user_path
 from uniopsd.learn.advantages import numbers_in
-from uniopsd.methods import method_of
+from uniopsd.methods.table import method_of
+from uniopsd.settings import freeze
 from uniopsd.store.rows import credit_fields, credit_inputs, link_turns, update_of
 from uniopsd.store.run_folder import RunFolder
 

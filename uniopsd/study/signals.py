@@ -9,7 +9,7 @@ from uniopsd.config import Config
 from uniopsd.credit import Controller, assign_credit
 from uniopsd.credit.equations import availability
 from uniopsd.learn.advantages import credit_shape, numbers_in
-from uniopsd.methods import method_of
+from uniopsd.methods.table import method_of
 from uniopsd.store.audits import Batches, Continuations
 from uniopsd.store.rows import CREDIT_FIELDS
 from uniopsd.study.correlations import best_mixture, correlate, differences

@@ -14,11 +14,11 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 from urllib.parse import quote
 
-from uniopsd.config import ABLATIONS, Config, flatten, load_config
-from uniopsd.config.keys import TRAINER_KEYS
-from uniopsd.config.methods import keys_of_method, look_up
+from uniopsd.config import Config, flatten
 from uniopsd.errors import UserError
-from uniopsd.methods import method_of
+from uniopsd.methods.table import ABLATIONS, method_of
+from uniopsd.settings import load_config
+from uniopsd.settings.methods import keys_of_method, look_up
 from uniopsd.store.resuming import check_same_experiment, point_out_changed_code
 from uniopsd.store.run_folder import RunFolder
 from uniopsd.training.workdirs import with_absolute_paths
@@ -87,8 +87,7 @@ def _check_folder(job: Job) -> None:
 def _foreign_keys(methods: Sequence[str]) -> dict[str, set[str]]:
     """For each of the swept methods, the keys that only the others have."""
     own = {
-        name: set() if name in ABLATIONS else keys_of_method(look_up(name)).keys() - TRAINER_KEYS
-        for name in methods
+        name: set() if name in ABLATIONS else set(keys_of_method(look_up(name))) for name in methods
     }
     declared = set().union(*own.values())
     return {name: declared - keys for name, keys in own.items()}

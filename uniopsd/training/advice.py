@@ -9,7 +9,8 @@ from statistics import fmean
 from typing import NamedTuple
 
 from uniopsd.config import Config
-from uniopsd.methods import Method, method_of
+from uniopsd.methods import Method
+from uniopsd.methods.table import method_of
 from uniopsd.store.run_folder import Metrics
 from uniopsd.training.settings import learns_from_returns
 

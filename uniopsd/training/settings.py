@@ -1,26 +1,24 @@
 """Says what a run's method did to the settings, and what it ignores of that which it was given."""
 
-import dataclasses
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from uniopsd.config import Config, CreditConfig, LossConfig, flatten
+from uniopsd.config import Config, flatten
 from uniopsd.config.keys import TRAINER_KEYS
-from uniopsd.config.methods import ablated, keys_of_method
 from uniopsd.config.schema import Source, source_of
 from uniopsd.console.progress import say
-from uniopsd.credit import Rows, assign_credit, initial_controller, make_rows
+from uniopsd.credit import assign_credit, initial_controller, make_rows
 from uniopsd.learn import teachers
 from uniopsd.learn.advantages import numbers_in
-from uniopsd.learn.losses import PolicyLoss, Targets, Weighted, asked_by
-from uniopsd.methods import METHODS, Method
-from uniopsd.records import Row, TopTokens
+from uniopsd.learn.losses import asked_by
+from uniopsd.methods import Method
+from uniopsd.methods.table import METHODS
+from uniopsd.records import Row
 from uniopsd.sampling.policy import Policy
+from uniopsd.settings.methods import ablated, keys_of_method, shipped_keys
 
 logger = logging.getLogger(__name__)
 
@@ -56,81 +54,42 @@ def show_constants(config: Config, method: Method) -> None:
         say(f"This run is an ablation of {config.method}: {_listed(ablated(values))}")
 
 
-def _example_rows(method: Method, gap: float = 0, reward: float = 0) -> Rows:
-    optional: dict[str, Any] = {name: [_ANY_VALUE.get(name, 0)] * 2 for name in method.columns}
-    if "won" in optional:
-        optional["won"] = [bool(reward), False]
-    return make_rows([0, 0], [0, 0], [reward, 0], [reward, 0], [[gap], [0]], **optional)
-
-
-def _rule_program(method: Method, config: CreditConfig, rows: Rows | None = None) -> str:
-    """The text of the program that gives the advantages, without what they do not depend on.
-
-    `rows` are written into it as constants.
-    """
-
-    def advantages(any_rows: Rows, *arrays: Any, numbers: Any) -> jax.Array:
-        credit, _ = assign_credit(rows or any_rows, *arrays, method.advantage, config, numbers)
-        return credit.advantages
-
-    numbers = numbers_in(method.filled({}))
-    arrays = _example_rows(method), initial_controller(), np.int32(1)
-    return jax.jit(advantages).lower(*arrays, numbers=numbers).as_text()
-
-
-def _loss_program(method: Method, config: LossConfig, teacher: float = 0) -> str:
-    """The same for the auxiliary loss, with the teacher's log-probabilities as constants."""
-    top = TopTokens(np.zeros((1, 2, 1), np.int32), np.full((1, 2, 1), teacher, np.float32))
-
-    def auxiliary(tokens: jax.Array) -> jax.Array | None:
-        targets = Targets(tokens, tokens, tokens, jnp.full_like(tokens, teacher))
-        weighted = Weighted(targets, auxiliary_row=tokens, top=top)
-        terms = PolicyLoss(config, method.auxiliary)(tokens, tokens, weighted, tokens[..., None])
-        return terms.get("auxiliary")
-
-    return jax.jit(auxiliary).lower(np.zeros((1, 2), np.float32)).as_text()
-
-
-def _rule_reads(method: Method, config: Config, **changed: float) -> bool:
-    rows = _example_rows(method), _example_rows(method, **changed)
-    return len({_rule_program(method, config.credit, each) for each in rows}) > 1
-
-
 def learns_from_returns(method: Method, config: Config) -> bool:
-    """Whether rewards have any effect on what the method learns."""
-    return method.policy_weight != 0 and _rule_reads(method, config, reward=1)
+    """Whether the advantages of a group of two rows change when one of them wins."""
+
+    def advantages(reward: float) -> np.ndarray:
+        optional: dict[str, Any] = {name: [_ANY_VALUE.get(name, 0)] * 2 for name in method.columns}
+        if "won" in optional:
+            optional["won"] = [bool(reward), False]
+        rows = make_rows([0, 0], [0, 0], [reward, 0], [reward, 0], [[0], [0]], **optional)
+        state = numbers_in(method.filled({}))
+        credit, _ = assign_credit(
+            rows, initial_controller(), 1, method.advantage, config.credit, state
+        )
+        return np.asarray(credit.advantages)
+
+    return method.policy_weight != 0 and not np.array_equal(advantages(0), advantages(1))
 
 
-def learns_from_teacher(method: Method, config: Config) -> bool:
-    """Whether the teacher's log-probabilities have, or may have through the method's own code."""
-    if config.method in METHODS and method.teacher is teachers.untaught:
-        return False  # Such a rule may still multiply the gaps by 0, which its program would show.
-    if method.auxiliary_weights or method.next_state:
-        return True
-    if _loss_program(method, config.loss) != _loss_program(method, config.loss, teacher=-1):
-        return True
-    return method.policy_weight != 0 and _rule_reads(method, config, gap=1)
+def _rule_depends_on(method: Method, name: str) -> bool:
+    listed = getattr(method.advantage, "depends_on", None)
+    return listed is None or name in listed
 
 
-def _changes_program(
-    program: Callable[[Method, Any], str], method: Method, section: Any, key: str
-) -> bool:
-    """Whether a key's value shows in a jitted function. So no method has to list what it reads."""
-    name = key.rpartition(".")[2]
-    at_default = dataclasses.replace(section, **{name: TRAINER_KEYS[key].default})
-    return program(method, section) != program(method, at_default)
+def _learns_from_teacher(method: Method) -> bool:
+    """Whether the teacher's log-probabilities have an effect, or may have."""
+    return bool(method.auxiliary or method.next_state) or _rule_depends_on(method, "gaps")
 
 
 def _is_read(key: str, config: Config, method: Method) -> bool:
+    if key not in TRAINER_KEYS:  # It is another method's.
+        return False
     if key in _OF_THE_RETURNS or (key in _OF_THE_WINDOW and config.loss.window_entropy):
         return True
     if key.startswith("credit."):
-        return _changes_program(_rule_program, method, config.credit, key)
-    if TRAINER_KEYS[key].metadata.get("of_a_method"):
-        return _changes_program(_loss_program, method, config.loss, key)
-
+        return _rule_depends_on(method, key.removeprefix("credit."))
     if key in _OF_THE_TEACHER:
-        return learns_from_teacher(method, config)
+        return _learns_from_teacher(method)
     if key in _OF_A_SECOND_MODEL:
         return config.teacher.is_second_model
 
@@ -160,8 +119,8 @@ def ignored_keys(config: Config, method: Method) -> Iterator[str]:
     """The keys that are set, and that have no effect on what the method learns."""
     values = flatten(config)
     its_own = {*keys_of_method(method), *method.constants_for(values)}
-    for key, field in TRAINER_KEYS.items():
-        is_set = values[key] != field.default
+    for key, field in (TRAINER_KEYS | shipped_keys()).items():
+        is_set = values.get(key, field.default) != field.default
         if is_set and key not in its_own and not _is_read(key, config, method):
             yield key
 

@@ -14,8 +14,7 @@ from uniopsd.cluster import hosts
 from uniopsd.cluster.devices import start_jax
 from uniopsd.cluster.placement import announce, checked_spec
 from uniopsd.cluster.signals import StopRequest
-from uniopsd.config import Config, flatten, freeze, keys_with, load_config
-from uniopsd.config.resolving import with_keys_of
+from uniopsd.config import Config, flatten
 from uniopsd.console.progress import say
 from uniopsd.env.curriculum import Curriculum
 from uniopsd.env.environment import Environment, open_environment
@@ -26,9 +25,12 @@ from uniopsd.files import PathLike, user_path
 from uniopsd.imitation.warm_start import imitate
 from uniopsd.learn.optimiser import Diverged
 from uniopsd.learn.scores import Scorer
-from uniopsd.methods import Method, method_of
+from uniopsd.methods import Method
+from uniopsd.methods.table import method_of
 from uniopsd.report.summary import run_summary
 from uniopsd.rollout.collector import Collector
+from uniopsd.settings import freeze, keys_with, load_config
+from uniopsd.settings.resolving import with_keys_of
 from uniopsd.store.checkpoints import Checkpoints
 from uniopsd.store.journal import Journal
 from uniopsd.store.run_folder import RunFolder

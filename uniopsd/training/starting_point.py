@@ -6,14 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from uniopsd.cluster import hosts
-from uniopsd.config import Config, differences
+from uniopsd.config import Config
 from uniopsd.console.progress import progress
 from uniopsd.errors import UserError
 from uniopsd.evaluation.agents import initial_state
-from uniopsd.methods import method_of
+from uniopsd.methods.table import method_of
 from uniopsd.model.spec import ModelSpec
 from uniopsd.records import State
 from uniopsd.sampling.policy import Policy, open_policy
+from uniopsd.settings import differences
 from uniopsd.store.checkpoints import Checkpoints, SavedRun, open_run, split_step
 from uniopsd.store.journal import Journal
 from uniopsd.store.models import StartingModel

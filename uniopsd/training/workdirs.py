@@ -5,9 +5,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from uniopsd.config import ABLATIONS, Config, MeshConfig, differences, flatten, freeze, load_config
+from uniopsd.config import Config, MeshConfig, flatten
 from uniopsd.files import PathLike, user_path
 from uniopsd.learn.skills import shipped_banks
+from uniopsd.methods.table import ABLATIONS
+from uniopsd.settings import differences, freeze, load_config
 from uniopsd.store.checkpoints import open_run, split_step
 from uniopsd.store.run_folder import RunFolder
 

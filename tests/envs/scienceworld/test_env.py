@@ -7,9 +7,9 @@ import gymnasium
 import pytest
 
 from tests.data import shared
-from uniopsd.config import load_config
 from uniopsd.errors import UserError
 from uniopsd.learn.skills import load_bank
+from uniopsd.settings import load_config
 from uniopsd_envs.scienceworld import tasks
 
 BOIL = "sciworld_0"

@@ -11,8 +11,8 @@ import pytest
 pytest.importorskip("scienceworld")
 
 from benchmarks.scienceworld import speed
-from uniopsd.config import load_config
 from uniopsd.env.pool import Pool
+from uniopsd.settings import load_config
 from uniopsd_envs.scienceworld import jvm
 from uniopsd_envs.scienceworld import simulator as simulator_module
 from uniopsd_envs.scienceworld.env import ScienceWorldEnv

@@ -10,7 +10,7 @@ import numpy as np
 
 from uniopsd.cluster import cuda, hosts
 from uniopsd.cluster.kernel_choice import TOLERANCE, kernel_errors
-from uniopsd.config import Config, freeze
+from uniopsd.config import Config
 from uniopsd.learn.losses import imitation_loss
 from uniopsd.learn.optimiser import mean_gradient
 from uniopsd.learn.scores import Scorer
@@ -23,6 +23,7 @@ from uniopsd.sampling.engine import SamplingParams
 from uniopsd.sampling.policy import Policy, open_policy
 from uniopsd.sampling.scheduler import complete, new_scheduler
 from uniopsd.sampling.sequence import TokenSequence
+from uniopsd.settings import freeze
 from uniopsd.store.arrays import ArrayStore
 
 Finding = tuple[bool | None, str]  # Whether it passed (None if it does not apply), and a detail.

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from uniopsd.config import Config, freeze
+from uniopsd.config import Config
 from uniopsd.model.sharding import TENSOR
 from uniopsd.model.spec import ModelSpec
 from uniopsd.plan.doctor.checks import RandomModel, random_model
@@ -15,6 +15,7 @@ from uniopsd.plan.hardware import chip_called
 from uniopsd.sampling.engine import SamplingParams
 from uniopsd.sampling.scheduler import complete, new_scheduler
 from uniopsd.sampling.sequence import TokenSequence
+from uniopsd.settings import freeze
 
 _VOCAB = 4096  # A real one would outweigh so few layers.
 _SLOTS = 16

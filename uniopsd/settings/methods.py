@@ -1,21 +1,17 @@
-"""What a config needs of its method: the keys that it declares, and its constants."""
+"""What a config needs of its method: the keys that it declares, and its constants.
 
-import importlib
+The methods load JAX, so they are imported only for a config that is not the default method's.
+"""
+
 from collections.abc import Mapping
 from typing import Any, Protocol
 
+from uniopsd.config import Config
 from uniopsd.config.declaring import Keys, Values, checked, keys_declared_in
 from uniopsd.config.keys import TRAINER_KEYS
-from uniopsd.config.schema import Config
 from uniopsd.errors import UserError
 
 METHOD_SECTIONS = "credit", "loss", "teacher"  # those in which a method may declare keys
-
-# These may stand where a method does. Each is short for the default method with these flags.
-ABLATIONS: dict[str, Values] = {
-    "no_fusion": {"credit.fusion": False},
-    "no_modulation": {"credit.lambda_0": 0.0},
-}
 
 
 class Declaring(Protocol):
@@ -28,7 +24,7 @@ class Declaring(Protocol):
 
 
 class _DefaultMethod:
-    """The schema's keys and defaults are its own, so a config for it loads without JAX."""
+    """The schema's keys and defaults are its own."""
 
     @property
     def settings(self) -> Mapping[str, type]:
@@ -38,16 +34,32 @@ class _DefaultMethod:
         return {}
 
 
+def _table() -> Any:
+    from uniopsd.methods import table
+
+    return table
+
+
 def look_up(name: str) -> Declaring:
-    """Imports the method of that name, as `environments` imports an environment."""
-    if name == Config.method:
-        return _DefaultMethod()
-    return importlib.import_module("uniopsd.methods").find_method(name)
+    return _DefaultMethod() if name == Config.method else _table().find_method(name)
 
 
 def name_of(method: Any) -> str:
     """The name under which a `Method` object stands in a config."""
-    return importlib.import_module("uniopsd.methods").name_of(method)
+    return _table().name_of(method)
+
+
+def ablation_named(name: str) -> Values:
+    """The flags that this name is short for; none if it names no ablation."""
+    return {} if name == Config.method else _table().ABLATIONS.get(name, {})
+
+
+def ablated(values: Values) -> Values:
+    """The values that make a config an ablation."""
+    if values.get("method") != Config.method:
+        return {}
+    flags = (flag for ablation in _table().ABLATIONS.values() for flag in ablation.items())
+    return {key: value for key, value in flags if values.get(key) == value}
 
 
 def keys_of_method(method: Declaring) -> Keys:
@@ -61,7 +73,7 @@ def keys_of_method(method: Declaring) -> Keys:
             )
         keys |= keys_declared_in(settings, f"{section}.")
     for key, field in keys.items():
-        if key in TRAINER_KEYS and not TRAINER_KEYS[key].metadata.get("of_a_method"):
+        if key in TRAINER_KEYS:
             raise UserError(
                 f"A method declares {key}, which every config has already. Choose another name, "
                 "or give that key another value in the method's constants."
@@ -70,9 +82,9 @@ def keys_of_method(method: Declaring) -> Keys:
     return keys
 
 
-def ablated(values: Values) -> Values:
-    """The values that make a config an ablation."""
-    if values.get("method") != Config.method:
-        return {}
-    flags = (flag for ablation in ABLATIONS.values() for flag in ablation.items())
-    return {key: value for key, value in flags if values.get(key) == value}
+def shipped_keys() -> Keys:
+    """Those of all shipped methods. One may be set under any method, which then ignores it."""
+    keys: Keys = {}
+    for method in _table().METHODS.values():
+        keys |= keys_of_method(method)
+    return keys

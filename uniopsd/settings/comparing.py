@@ -2,14 +2,17 @@
 
 from typing import Any
 
-from uniopsd.config.environments import only_moved
-from uniopsd.config.keys import flatten, known_keys
-from uniopsd.config.schema import Config, resolution_of
+from uniopsd.config import Config, flatten
+from uniopsd.config.keys import TRAINER_KEYS
+from uniopsd.config.schema import resolution_of
+from uniopsd.env.keys import environment_keys
+from uniopsd.settings.paths import only_moved
 
 
 def keys_with(rule: str, config: Config) -> list[str]:
     """The keys that were declared with this rule, such as `free`."""
-    return [key for key, field in known_keys(config.env.id).items() if field.metadata.get(rule)]
+    keys = TRAINER_KEYS | environment_keys(config.env.id)
+    return [key for key, field in keys.items() if field.metadata.get(rule)]
 
 
 def defining_keys(config: Config) -> list[str]:
@@ -24,13 +27,15 @@ def defining_keys(config: Config) -> list[str]:
 def differences(first: Config, second: Config) -> dict[str, tuple[Any, Any]]:
     """The keys in which two configs describe different experiments, with both values."""
     old, new = flatten(first), flatten(second)
+    in_one_alone = old.keys() ^ new.keys()
+    defaults = {key: field.default for key, field in environment_keys(second.env.id).items()}
+    old, new = defaults | old, defaults | new
     keys = defining_keys(first) + defining_keys(second)
     keys += [
         key for key in keys_with("address", second) if bool(old.get(key)) != bool(new.get(key))
     ]
 
     left_out = {*resolution_of(first).free, *resolution_of(second).free}
-    in_one_alone = old.keys() ^ new.keys()
     if first.env.id != second.env.id:  # That says why each has keys that the other lacks.
         left_out |= in_one_alone
     if first.method == second.method:  # It has declared a key since, and its checksum tells.

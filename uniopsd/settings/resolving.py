@@ -11,21 +11,29 @@ import logging
 from collections.abc import Mapping
 from typing import Any
 
-from uniopsd.config import methods
+from uniopsd.config import Config, EnvConfig, flatten, nested, read_config
 from uniopsd.config.declaring import Keys, Values, checked, new_section
 from uniopsd.config.editable import values_set_in
-from uniopsd.config.environments import (
-    EnvConfig,
-    declared_keys,
-    import_declarations,
-    with_absolute_options,
-)
-from uniopsd.config.keys import TRAINER_KEYS, flatten, known_keys, nested, section_of, unknown_key
-from uniopsd.config.methods import ABLATIONS, METHOD_SECTIONS, Declaring, keys_of_method
-from uniopsd.config.schema import Config, Resolution, Source, resolution_of
+from uniopsd.config.keys import TRAINER_KEYS, section_of, unknown_key
+from uniopsd.config.schema import Resolution, Source, resolution_of
+from uniopsd.env.keys import env_section, environment_keys, own_keys
 from uniopsd.errors import UserError
+from uniopsd.files import user_path
+from uniopsd.settings import methods
+from uniopsd.settings.methods import METHOD_SECTIONS, Declaring, keys_of_method
+from uniopsd.settings.paths import with_absolute_options
 
 logger = logging.getLogger(__name__)
+
+
+def load_config(name: str, overrides: Mapping[str, Any] | None = None) -> Config:
+    """The config that `FILE[:METHOD]` names, with dotted `overrides` on top."""
+    flags = dict(overrides or {})
+    if not user_path(name).is_file():
+        name, _, method = name.partition(":")
+        if method:
+            flags.setdefault("method", method)
+    return freeze(read_config(name), flags)
 
 
 def freeze(config: Any, overrides: Mapping[str, Any] | None = None, stored: bool = False) -> Config:
@@ -43,6 +51,8 @@ def freeze(config: Any, overrides: Mapping[str, Any] | None = None, stored: bool
         resolution = resolution_of(config)
     else:
         resolution = Resolution(values.get("method", Config.method), brought=None)
+    if flags.get("env.id", values.get("env.id")) != values.get("env.id"):
+        values = _without_defaults_of_environment(values)
     if resolution.method_object and flags.get("method") == resolution.method:
         flags["method"] = resolution.method_object
     renamed = "method" in flags or values.get("method", Config.method) != resolution.method
@@ -58,17 +68,19 @@ def _resolved(given: Values, sources: dict[str, Source], flags: Values, vouched:
     asked = (given | flags).get("method", Config.method)
     method_object = None if isinstance(asked, str) else asked
     name = asked if isinstance(asked, str) else methods.name_of(asked)
-    ablation = ABLATIONS.get(name, {})
+    ablation = methods.ablation_named(name)
     if ablation:
         name = Config.method
     needed = any(map(_is_method_key, flags if vouched else given | flags))
     method = method_object or _method_if_here(name, needed)
-    own_keys = keys_of_method(method) if method else {}
+    method_keys = keys_of_method(method) if method else {}
     if vouched and method:  # An earlier method's keys leave with it.
-        given = {key: given[key] for key in given if key in own_keys or not _is_method_key(key)}
+        given = {key: given[key] for key in given if key in method_keys or not _is_method_key(key)}
 
     chosen = given | ablation | flags | {"method": name}
-    chosen = _checked(chosen, own_keys, trusted=given.keys() - flags.keys() if vouched else set())
+    chosen = _checked(
+        chosen, method_keys, trusted=given.keys() - flags.keys() if vouched else set()
+    )
     brought = _brought_by(method, chosen) if method else {}
     sources = {key: sources[key] for key in given.keys() - ablation.keys()}
     resolution = Resolution(
@@ -76,7 +88,7 @@ def _resolved(given: Values, sources: dict[str, Source], flags: Values, vouched:
         found=method is not None,
         brought=brought | ablation,
         sources=sources | dict.fromkeys(flags, Source.FLAG),
-        free=frozenset(key for key, field in own_keys.items() if field.metadata.get("free")),
+        free=frozenset(key for key, field in method_keys.items() if field.metadata.get("free")),
         method_object=method_object,
     )
     return _config(brought | chosen, resolution)
@@ -84,12 +96,10 @@ def _resolved(given: Values, sources: dict[str, Source], flags: Values, vouched:
 
 def _amended(values: Values, resolution: Resolution, flags: Values) -> Config:
     """Puts flags on a config that is resolved. Its method is imported only for a key of its own."""
-    own_keys: Keys = {}
-    if any(_is_method_key(key) or _is_kept_for_a_method(key) for key in flags):
-        needed = any(map(_is_method_key, flags))
-        method = resolution.method_object or _method_if_here(resolution.method, needed)
-        own_keys = keys_of_method(method) if method else {}
-    amended = _checked(values | flags, own_keys, trusted=values.keys() - flags.keys())
+    method_keys: Keys = {}
+    if any(map(_is_method_key, flags)):
+        method_keys = keys_of_method(resolution.method_object or methods.look_up(resolution.method))
+    amended = _checked(values | flags, method_keys, trusted=values.keys() - flags.keys())
     sources = {**resolution.sources, **dict.fromkeys(flags, Source.FLAG)}
     return _config(amended, resolution._replace(sources=sources))
 
@@ -98,10 +108,6 @@ def _is_method_key(key: str) -> bool:
     """Whether only a method's declaration can make this a key."""
     section, _, name = key.rpartition(".")
     return section in METHOD_SECTIONS and name.isidentifier() and key not in TRAINER_KEYS
-
-
-def _is_kept_for_a_method(key: str) -> bool:
-    return key in TRAINER_KEYS and bool(TRAINER_KEYS[key].metadata.get("of_a_method"))
 
 
 def _method_if_here(name: str, needed: bool = False) -> Declaring | None:
@@ -116,10 +122,10 @@ def _method_if_here(name: str, needed: bool = False) -> Declaring | None:
 
 def _brought_by(method: Declaring, chosen: Values) -> Values:
     """The defaults of the method's own keys, and its constants."""
-    own_keys = keys_of_method(method)
-    keys = known_keys(chosen.get("env.id", EnvConfig.id)) | own_keys
+    method_keys = keys_of_method(method)
+    keys = TRAINER_KEYS | environment_keys(chosen.get("env.id", EnvConfig.id)) | method_keys
     defaults = {key: field.default for key, field in keys.items()}
-    brought = {key: defaults[key] for key in own_keys} | method.constants_for(defaults | chosen)
+    brought = {key: defaults[key] for key in method_keys} | method.constants_for(defaults | chosen)
     try:
         for key in brought.keys() - keys.keys():
             raise unknown_key(key, keys)
@@ -134,7 +140,7 @@ def _chosen_by_user(values: Values, resolution: Resolution) -> Values:
     if brought is None:  # A stored run does not say, so its method is asked again.
         method = _method_if_here(resolution.method)
         brought = (_brought_by(method, values) if method else {}) | methods.ablated(values)
-    keys = known_keys(str(values.get("env.id", EnvConfig.id)))
+    keys = TRAINER_KEYS | methods.shipped_keys()
     unchosen = {key: field.default for key, field in keys.items()} | dict(brought)
     return {
         key: value
@@ -159,23 +165,30 @@ def _without_keys_of_replaced_method(from_file: Values, flags: Values) -> Values
     return {key: value for key, value in from_file.items() if key not in left_behind}
 
 
-def _checked(values: Values, own_keys: Keys, trusted: set[str]) -> Values:
-    """Holds each value to its declaration. A `trusted` key may lack one whose module is absent."""
-    env_id = str(values.get("env.id", EnvConfig.id))
-    everywhere = {f"env.{name}" for name in declared_keys("")} | TRAINER_KEYS.keys()
-    of_environment = {key for key in values if section_of(key) == "env"} - everywhere
-    environment_absent = bool(of_environment) and not import_declarations(env_id)
-    keys = known_keys(env_id) | own_keys
+def _without_defaults_of_environment(values: Values) -> Values:
+    """An environment's keys leave with it, but for those that were set."""
+    keys = own_keys(values.get("env.id", EnvConfig.id))
+    at_default = [key for key, field in keys.items() if values.get(key) == field.default]
+    return {key: value for key, value in values.items() if key not in at_default}
 
-    result = {}
+
+def _checked(values: Values, method_keys: Keys, trusted: set[str]) -> Values:
+    """Holds each value to its declaration. A `trusted` key may lack one whose module is absent."""
+    of_environment = {key: value for key, value in values.items() if section_of(key) == "env"}
+    environment = env_section(of_environment, trusted)
+    result = {key: getattr(environment, key.removeprefix("env.")) for key in of_environment}
+    keys = TRAINER_KEYS | method_keys
+    if any(map(_is_method_key, values.keys() - keys.keys() - trusted)):
+        keys = methods.shipped_keys() | keys
     for key, value in values.items():
-        may_be_undeclared = _is_method_key(key) or (environment_absent and key in of_environment)
+        if key in of_environment:
+            continue
         if key in keys:
             result[key] = checked(key, keys[key], value)
-        elif key in trusted and may_be_undeclared:
+        elif key in trusted and _is_method_key(key):
             result[key] = value
         else:
-            raise unknown_key(key, keys)
+            raise unknown_key(key, keys | environment_keys(environment.id))
     return result
 
 
@@ -184,17 +197,17 @@ def _config(values: Values, resolution: Resolution) -> Config:
     if scheduled and not values.get("optim.schedule_updates"):
         # Fixed here, so that training on for longer cannot change the rate of updates gone by.
         values["optim.schedule_updates"] = values.get("num_updates", Config.num_updates)
-    fields = nested(values)
-    fields["env"] = with_absolute_options(EnvConfig(**fields.get("env", {})))
+    of_environment = own_keys(values.get("env.id", EnvConfig.id))
+    fields = nested({key: field.default for key, field in of_environment.items()} | values)
     for name, section in fields.items():
         if isinstance(section, dict):
             fields[name] = new_section(type(getattr(Config, name)), section)
-    return Config(**fields, resolution=resolution)
+    fields["env"] = with_absolute_options(fields.get("env", Config.env))
+    return Config(**fields, resolution=resolution._replace(resolve=freeze))
 
 
 def with_keys_of(method: Declaring, config: Config) -> Config:
     """The config with every key of its method checked, also one declared since it was stored."""
     values = flatten(config)
     keys = keys_of_method(method)
-    own = {key: values.get(key, keys[key].default) for key in filter(_is_method_key, keys)}
-    return freeze(config, own) if own else config
+    return freeze(config, {key: values.get(key, field.default) for key, field in keys.items()})

@@ -1,15 +1,16 @@
 """Prints `docs/reference/configuration.md` from the schema."""
 
 import ast
-import importlib
 import itertools
 import json
 
 from uniopsd.config import shipped_configs
 from uniopsd.config.declaring import Keys
-from uniopsd.config.environments import declarations
+from uniopsd.config.environments import DECLARED_KEYS
 from uniopsd.config.keys import TRAINER_KEYS, section_of
-from uniopsd.config.methods import keys_of_method
+from uniopsd.env.keys import import_declarations, own_keys
+from uniopsd.methods.table import METHODS
+from uniopsd.settings.methods import keys_of_method
 
 _INTRODUCTION = """\
 # Configuration
@@ -56,12 +57,12 @@ def reference() -> str:
     for name, path in shipped_configs().items():
         summary = str(ast.get_docstring(ast.parse(path.read_bytes()))).splitlines()[0]
         lines.append(f"| `{name}` | {summary} |")
-    general = [key for key, field in TRAINER_KEYS.items() if not field.metadata.get("of_a_method")]
-    for section, keys in itertools.groupby(general, section_of):
+    for section, keys in itertools.groupby(TRAINER_KEYS, section_of):
         lines += _table(section or "Top level", {key: TRAINER_KEYS[key] for key in keys})
-    for name, own in declarations().items():
-        lines += _table(f"env, for {name}", {f"env.{key}": field for key, field in own.items()})
-    for name, method in importlib.import_module("uniopsd.methods").METHODS.items():
+    import_declarations()
+    for name in DECLARED_KEYS:
+        lines += _table(f"env, for {name}", own_keys(name))
+    for name, method in METHODS.items():
         if method.settings:
             lines += _table(f"The method {name}", keys_of_method(method))
     return "\n".join(lines) + "\n"
