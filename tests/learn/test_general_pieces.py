@@ -10,6 +10,7 @@ from uniopsd.learn import teachers
 from uniopsd.learn.losses import PolicyLoss
 from uniopsd.learn.minibatches import learning_rate, loss_settings, minibatches
 from uniopsd.learn.optimiser import mean_gradient
+from uniopsd.methods import Experience, placebo
 from uniopsd.records import Episode, Peer, Row, Scores, Turn
 from uniopsd.rollout.resampling import with_signal
 from uniopsd.settings import freeze
@@ -123,14 +124,15 @@ def test_resampling_keeps_one_batch_with_as_much_signal_as_it_found(rounds, play
 def test_the_placebo_falls_back_on_an_earlier_stranger():
     rows = [Row(x, 0, "", 0, 0) for x in group("a", 1, 0) + group("b", 0, 0)]
     earlier = Peer("a", ["own"]), Peer("z", ["other"])
-    assert teachers.placebo(rows, None, earlier) == [
+    assert placebo.stranger(rows, None, {"peers": earlier}) == [
         "",
         teachers.hindsight_prefix(["other"]),
         "",
         "",
     ]
-    assert teachers.placebo(rows, None) == [""] * 4
-    assert teachers.newest_peers(rows, earlier) == (Peer("a", ["a"]), earlier[1])
+    assert placebo.stranger(rows, None, {}) == [""] * 4
+    experience = Experience(1, rows, [], None, {"peers": earlier}, freeze({}))
+    assert placebo.remember(experience) == {"peers": [("a", ["a"]), earlier[1]]}
 
 
 def test_row_all_averages_every_term_within_rows_first():

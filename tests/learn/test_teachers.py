@@ -4,6 +4,7 @@ import itertools
 
 from uniopsd.config import Config
 from uniopsd.learn import teachers
+from uniopsd.methods.placebo import stranger
 from uniopsd.settings import freeze
 from uniopsd_envs.dialogue import parse_action
 
@@ -55,8 +56,8 @@ def test_the_placebo_teaches_the_same_rows_with_another_tasks_peer(episode_rows)
     twice = group("a", "a") + group("a (2)", "a")
     rows = twice + episode_rows("b", 0, ["wait"]) + group("c", "c")
     of_a, of_c = HEAD + "1. a\n\n", HEAD + "1. c\n\n"
-    assert teachers.placebo(rows, Config()) == [of_c, "", of_c, "", "", of_a, ""]
-    assert teachers.placebo(twice, Config()) == [""] * 4
+    assert stranger(rows, Config(), {}) == [of_c, "", of_c, "", "", of_a, ""]
+    assert stranger(twice, Config(), {}) == [""] * 4
 
 
 def test_skills_teach_winners_and_losers_alike(episode_rows):

@@ -10,7 +10,7 @@ from tests.data import ROOT
 from tests.runs import cli, read_lines, results, small_config, small_flags
 from uniopsd import Method, StopTraining, UserError, train
 from uniopsd.credit import Credit, Evidence
-from uniopsd.credit.rows import DetailedRows
+from uniopsd.credit.rows import Rows
 from uniopsd.learn import teachers
 from uniopsd.learn.losses import Targets
 from uniopsd.methods import Experience
@@ -66,11 +66,6 @@ def test_a_stale_teacher_is_copied_when_it_is_due_or_missing():
     assert teachers.stale_copy({}, trained, 2, config) is trained  # as in a branch into it
 
 
-def test_the_short_form_still_hands_earlier_peers_to_the_teacher():
-    method = Method(lambda rows, config, peers: [peers[0].actions[0]], remembers_peers=True)
-    assert method.contexts([None], small_config(), {"peers": [["a", ["go"]]]}) == ["go"]
-
-
 def test_a_broken_contract_is_explained():
     with pytest.raises(UserError, match="a string for each of the 2 rows"):
         Method(teacher=lambda rows, config: ["one"]).contexts([None] * 2, small_config(), {})
@@ -82,8 +77,10 @@ def test_a_broken_contract_is_explained():
 
 @pytest.mark.parametrize(
     "record",
-    [Method, Row, Episode, Turn, Evidence, DetailedRows, Credit, Targets, Experience, Scores],
+    [Method, Row, Episode, Turn, Evidence, Rows, Credit, Targets, Experience, Scores],
 )
 def test_the_docs_explain_every_field(record):
     fields = getattr(record, "_fields", None) or [x.name for x in dataclasses.fields(record)]
+    if record is Targets:  # The others are the trainer's own.
+        fields = [name for name in fields if name not in Targets._field_defaults]
     assert [name for name in fields if not re.search(f"`{name}[`=]", PAGE)] == []

@@ -1,6 +1,5 @@
 """One update's rows as padded arrays and segment ids."""
 
-import collections
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -21,32 +20,23 @@ class Rows(NamedTuple):
     gaps: PerToken  # δ_{k,t}
     tokens: Bool[Array, "row token"]  # those that count: no padding, and no forced ones
     span: Bool[Array, "row token"]  # the tokens that a rule may shape
+    # What only some rules read. Each is None unless `make_rows` was given it.
+    previous: Groups | None = None  # the row of the episode's turn before, or -1
+    won: RowSet | None = None  # the episode's outcome
+    valid: RowSet | None = None
+    teacher: PerToken | None = None  # the teacher's log-probability of each token
+    state: Groups | None = None  # distinct between tasks, and below twice the number of rows
+    next_state: Groups | None = None  # in the same numbering
 
     @property
     def real(self) -> RowSet:
         return self.tokens.any(-1)
 
 
-_DETAILS = (
-    "previous",  # the row of the episode's turn before, or -1
-    "won",  # the episode's outcome
-    "valid",
-    "teacher",  # the teacher's log-probability of each token
-    "state",  # distinct between tasks, and below twice the number of rows
-    "next_state",  # in the same numbering
-)
-
-
-class DetailedRows(collections.namedtuple("_", Rows._fields + _DETAILS, defaults=[None] * 6)):  # type: ignore[misc]
-    """`Rows`, and what only some rules read. A detail is None unless `make_rows` was given it."""
-
-    real = Rows.real
-
-
 def details_of(rows: Rows, *names: str) -> list[Array]:
-    """These fields of a `DetailedRows`, or an error that names the one which was not given."""
+    """These optional fields, or an error that names the one which was not given."""
     for name in names:
-        if getattr(rows, name, None) is None:
+        if getattr(rows, name) is None:
             raise ValueError(f"This rule reads the rows' `{name}`. See the arguments of make_rows.")
     return [getattr(rows, name) for name in names]
 
@@ -93,8 +83,7 @@ def make_rows(
 
     Without `episode` each row is its own, and without `spans` a row's span is all its tokens.
     `forced` marks the tokens that a constraint left no choice in, which enter no mean.
-    `states` are those before and after each row. With any argument from `turn` on, the result
-    is a `DetailedRows`.
+    `states` are those before and after each row.
     """
     count = len(task)
     optional = episode, spans, forced, turn, won, valid, logprobs, states
@@ -150,8 +139,7 @@ def make_rows(
     if forced is not None:
         padded_gaps[~free] = 0
 
-    kind: Any = DetailedRows if details else Rows
-    return kind(
+    return Rows(
         task=per_row(_segment_ids(task)),
         anchor=per_row(_segment_ids(zip(task, anchor, strict=True))),
         episode=per_row(episode_ids),

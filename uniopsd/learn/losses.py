@@ -23,12 +23,7 @@ class Targets(NamedTuple):
     behaviour: Array  # the log-probability under the weights that sampled
     reference: Array  # under the starting weights; `behaviour` where `loss.kl` is 0
     teacher: Array  # under the teacher; `behaviour` on an untaught row
-
-
-class Weighted(NamedTuple):
-    """Targets, and what only some settings need for each token. See `minibatches`."""
-
-    targets: Targets
+    # What only some settings need. See `minibatches`.
     policy_weight: Array | None = None  # of the surrogate
     weight: Array | None = None  # of all terms
     row: Array | None = None  # tells a lane's rows apart, whose tokens lie side by side
@@ -135,22 +130,19 @@ class PolicyLoss:
         self,
         logprobs: Array,
         entropy: Array,
-        targets: Targets | Weighted,
+        targets: Targets,
         top_logprobs: Array | None = None,  # the policy's, of the ids in `targets.top`
     ) -> dict[str, Array]:
         config = self.config
-        weighted = targets if isinstance(targets, Weighted) else Weighted(targets)
-        targets = weighted.targets
-
         drift = logprobs - targets.behaviour
-        if weighted.row is None:
+        if targets.row is None:
             ratio = jnp.exp(jnp.minimum(drift, 20))
         else:
-            ratio = _row_ratio(drift, weighted.row)
+            ratio = _row_ratio(drift, targets.row)
         surrogate = clipped_surrogate(ratio, targets.advantages, config)
         terms = {"clip_fraction": surrogate < ratio * targets.advantages, "behaviour_kl": -drift}
-        if weighted.policy_weight is not None:
-            surrogate *= weighted.policy_weight
+        if targets.policy_weight is not None:
+            surrogate *= targets.policy_weight
         terms |= {"policy": -surrogate, "entropy": entropy}
 
         total = -self.policy_weight * surrogate - config.entropy * entropy
@@ -158,20 +150,20 @@ class PolicyLoss:
             terms["kl"] = reference_kl(logprobs, targets.reference)
             total += config.kl * terms["kl"]
         if self.auxiliary:
-            terms["auxiliary"] = self._auxiliary(logprobs, weighted, top_logprobs)
+            terms["auxiliary"] = self._auxiliary(logprobs, targets, top_logprobs)
             total += terms["auxiliary"]
-        if weighted.weight is not None:
-            total *= weighted.weight
+        if targets.weight is not None:
+            total *= targets.weight
         return terms | {"total": total}
 
-    def _auxiliary(self, logprobs: Array, weighted: Weighted, top_logprobs: Array | None) -> Array:
+    def _auxiliary(self, logprobs: Array, targets: Targets, top_logprobs: Array | None) -> Array:
         assert self.auxiliary
-        offered: dict[str, Any] = {"row": weighted.auxiliary_row, "top": None}
-        if weighted.top is not None and top_logprobs is not None:
-            offered["top"] = Top.of(weighted.top, top_logprobs)
+        offered: dict[str, Any] = {"row": targets.auxiliary_row, "top": None}
+        if targets.top is not None and top_logprobs is not None:
+            offered["top"] = Top.of(targets.top, top_logprobs)
         asked = {name: offered[name] for name in asked_by(self.auxiliary)}
-        loss = self.auxiliary(logprobs, weighted.targets, self.config, **asked)
-        return loss if weighted.auxiliary_weight is None else weighted.auxiliary_weight * loss
+        loss = self.auxiliary(logprobs, targets, self.config, **asked)
+        return loss if targets.auxiliary_weight is None else targets.auxiliary_weight * loss
 
 
 def imitation_loss(logprobs: Array, entropy: Array, targets: tuple[()]) -> dict[str, Array]:

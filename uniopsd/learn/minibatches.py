@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from uniopsd.config import Config, LossConfig, OptimConfig
-from uniopsd.learn.losses import AuxiliaryLoss, Targets, Weighted, asked_by
+from uniopsd.learn.losses import AuxiliaryLoss, Targets, asked_by
 from uniopsd.records import Example, Row, Scores, Values
 
 
@@ -36,7 +36,7 @@ def loss_settings(config: Config, update: int) -> LossConfig:
 
 
 def optional_targets(config: LossConfig, auxiliary: AuxiliaryLoss | None = None) -> list[str]:
-    """The fields of `Weighted` that these settings and this loss need, and that rows give."""
+    """The fields of `Targets` that these settings and this loss need, and that rows give."""
     needed = {
         "policy_weight": config.average == "row" or config.importance_cap,
         "weight": config.average in ("limit", "row_all"),
@@ -86,7 +86,7 @@ def _minibatch(
             weights["weight"] = np.full_like(gaps, mean_length) / divisor
         for name in {"row", "auxiliary_row"}.intersection(needed):
             weights[name] = np.full_like(gaps, index + 1)
-        targets = Weighted(Targets(**fixed), **weights)
+        targets = Targets(**fixed, **weights)
         examples.append(Example(turn.prompt_ids, turn.response_ids, targets, turn.allowed))
     return examples
 

@@ -22,8 +22,6 @@ TeacherContext = Callable[[Sequence[Row], Config], Sequence[Any]]
 # (the teacher's weights so far, the trained weights, the update, config) -> its weights now
 TeacherWeights = Callable[[Weights, Weights, int, Config], Weights]
 
-_PEERS_REMEMBERED = 4
-
 
 def hindsight_prefix(actions: Sequence[str]) -> str:
     """The paper's wording of a successful peer's actions."""
@@ -39,7 +37,7 @@ def privileged_prefix(text: str | None) -> str:
     return f"[Privileged Information]\n{text}\n\n" if text and text.strip() else ""
 
 
-def _peers(rows: Sequence[Row]) -> dict[str, Peer]:
+def peers_of(rows: Sequence[Row]) -> dict[str, Peer]:
     """Each group's successful episode with the lowest number, unless it ran no action."""
     winners: dict[str, Episode] = {}
     for row in rows:
@@ -51,11 +49,6 @@ def _peers(rows: Sequence[Row]) -> dict[str, Peer]:
     return {group: found for group, found in peers.items() if found.actions}
 
 
-def _for_failed_rows(rows: Sequence[Row], peers: dict[str, Peer]) -> list[str]:
-    prefixes = {group: hindsight_prefix(peer.actions) for group, peer in peers.items()}
-    return ["" if row.episode.won else prefixes.get(row.episode.group, "") for row in rows]
-
-
 def untaught(rows: Sequence[Row], config: Config) -> list[str]:
     """No row is taught."""
     return [""] * len(rows)
@@ -63,20 +56,8 @@ def untaught(rows: Sequence[Row], config: Config) -> list[str]:
 
 def peer(rows: Sequence[Row], config: Config) -> list[str]:
     """Failed episodes see the actions of their group's successful peer."""
-    return _for_failed_rows(rows, _peers(rows))
-
-
-def placebo(rows: Sequence[Row], config: Config, earlier: Sequence[Peer] = ()) -> list[str]:
-    """The rows that `peer` teaches see the next other task's peer, or else an earlier update's."""
-    peers = _peers(rows)
-    present = list(peers.values())
-    strangers = {}
-    for index, (group, own) in enumerate(peers.items()):
-        candidates = *present[index:], *present[:index], *earlier
-        of_other_tasks = [candidate for candidate in candidates if candidate.task != own.task]
-        if of_other_tasks:
-            strangers[group] = of_other_tasks[0]
-    return _for_failed_rows(rows, strangers)
+    prefixes = {group: hindsight_prefix(found.actions) for group, found in peers_of(rows).items()}
+    return ["" if row.episode.won else prefixes.get(row.episode.group, "") for row in rows]
 
 
 def skills(rows: Sequence[Row], config: Config) -> list[str]:
@@ -119,28 +100,6 @@ def given_state(function: Callable[..., Sequence[Any]], state: Mapping[str, Any]
     if "state" in inspect.signature(function).parameters:
         return functools.partial(function, state=state)
     return function
-
-
-def peer_coverage(rows: Sequence[Row]) -> float:
-    """The share of rows that `peer` teaches."""
-    return sum(map(bool, _for_failed_rows(rows, _peers(rows)))) / len(rows)
-
-
-def newest_peers(rows: Sequence[Row], earlier: Sequence[Peer]) -> tuple[Peer, ...]:
-    """The peers of a few distinct tasks, newest first."""
-    by_task: dict[str, Peer] = {}
-    for found in (*_peers(rows).values(), *earlier):
-        by_task.setdefault(found.task, found)
-    return tuple(by_task.values())[:_PEERS_REMEMBERED]
-
-
-def remember_peers(rows: Sequence[Row], state: Mapping[str, Any]) -> dict[str, Any]:
-    """The entry of a method's state that keeps the newest peers."""
-    return {"peers": newest_peers(rows, remembered_peers(state))}
-
-
-def remembered_peers(state: Mapping[str, Any]) -> tuple[Peer, ...]:
-    return tuple(Peer(task, actions) for task, actions in state.get("peers", ()))
 
 
 def stale_copy(kept: Weights, trained: Weights, update: int, config: Config) -> Weights:

@@ -16,7 +16,7 @@ from uniopsd.credit import Credit, rules
 from uniopsd.errors import UserError
 from uniopsd.learn import losses, skills, teachers
 from uniopsd.learn.advantages import OPTIONAL_COLUMNS
-from uniopsd.records import Peer, Row, Scores
+from uniopsd.records import Row, Scores
 
 Values = Mapping[str, Any]  # settings, by their dotted keys
 MethodState = Mapping[str, Any]  # of JSON's types
@@ -57,13 +57,8 @@ class Method:
     teacher: Callable[..., Sequence[Any]] = teachers.untaught
     advantage: rules.Rule = rules.grpo  # (evidence, config.credit) -> Credit
     auxiliary: losses.AuxiliaryLoss | None = None  # (logprobs, targets, config.loss) -> loss
-    student_skills: bool = False  # short for student_prompt=skills.with_skills
     policy_weight: float = 1.0  # of the clipped surrogate
-    stale_teacher: bool = False  # short for teacher_weights=teachers.stale_copy
-    shapes_spans: bool = False  # short for "spans" in `reads`
     reads: tuple[str, ...] = ()  # the optional arguments of `make_rows` that the rule needs
-    remembers_peers: bool = False  # keeps `state["peers"]`, and gives them to the teacher
-
     name: str = ""  # for a run's records, where the method is in no module
     # By section, a class of `setting`s; and its values for other keys.
     settings: Mapping[str, type] = field(default_factory=dict, hash=False)
@@ -86,8 +81,6 @@ class Method:
                 f"and not {self.reads!r}."
             )
 
-    # The loop calls only what follows, and so knows none of the short forms.
-
     def constants_for(self, values: dict[str, Any]) -> dict[str, Any]:
         """Its constants, given every key's value without them."""
         return dict(self.constants(values) if callable(self.constants) else self.constants)
@@ -99,15 +92,13 @@ class Method:
             self.check(config)
 
     def uses_skills(self, config: Config) -> bool:
-        return self._student is skills.with_skills or self.context_in(config) is teachers.skills
-
-    @property
-    def _student(self) -> Callable[[str, Config], str] | None:
-        return skills.with_skills if self.student_skills else self.student_prompt
+        return (
+            self.student_prompt is skills.with_skills or self.context_in(config) is teachers.skills
+        )
 
     def student_decorator(self, config: Config) -> Callable[[str], str] | None:
         """From the environment's prompt to the policy's, where they differ."""
-        student = self._student
+        student = self.student_prompt
         if student is None:
             return None
         return lambda prompt: student(prompt, config)
@@ -116,16 +107,11 @@ class Method:
         """What gives the teacher's weights, if they are kept from one update to the next."""
         if config.teacher.model != "auto":
             return teachers.COPIES.get(config.teacher.model)
-        return teachers.stale_copy if self.stale_teacher else self.teacher_weights
+        return self.teacher_weights
 
     def teaches_itself(self, config: Config) -> bool:
         """Whether the teacher's weights are the policy's own."""
         return config.teacher.model in ("auto", "policy") and not self.renew_teacher(config)
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        """The optional columns of `Rows` that the rule reads."""
-        return (*self.reads, "spans") if self.shapes_spans else tuple(self.reads)
 
     def context_in(self, config: Config) -> Callable[..., Sequence[Any]]:
         """The function that contexts come from, before a teacher that takes one changes them."""
@@ -135,7 +121,7 @@ class Method:
     def _default_context(self) -> Callable[..., Sequence[Any]] | None:
         """The default of the teacher's parameter `context`, if it has one."""
         taken = inspect.signature(self.teacher).parameters.get("context")
-        if taken is None or self.remembers_peers:
+        if taken is None:
             return None
         if taken.default is taken.empty:
             raise UserError(
@@ -156,8 +142,6 @@ class Method:
             contexts = own(rows, config, context=teachers.given_state(named, state))
         elif named:
             contexts = teachers.given_state(named, state)(rows, config)
-        elif self.remembers_peers:
-            contexts = self.teacher(rows, config, teachers.remembered_peers(state))
         else:
             contexts = own(rows, config)
         is_list = isinstance(contexts, Collection) and not isinstance(contexts, str)
@@ -169,10 +153,6 @@ class Method:
             )
         return list(contexts)
 
-    def prefixes(self, rows: Sequence[Row], config: Config, peers: Sequence[Peer]) -> list[str]:
-        """`contexts`, for a state that holds these peers."""
-        return self.contexts(rows, config, {"peers": peers})
-
     def filled(self, state: MethodState) -> dict[str, Any]:
         """A run's state, with the method's first value for each entry that it lacks."""
         return _as_saved(self.state) | dict(state)
@@ -180,8 +160,6 @@ class Method:
     def state_after(self, experience: Experience) -> dict[str, Any]:
         """The state for the next update, exactly as a checkpoint would give it back."""
         state = dict(experience.state)
-        if self.remembers_peers:
-            state |= teachers.remember_peers(experience.rows, experience.state)
         if self.next_state:
             state |= _changes("next_state", self.next_state(experience))
         return _as_saved(state)
@@ -218,11 +196,9 @@ class Method:
         """What the method adds to an update's line of metrics."""
         rows, config = experience.rows, experience.config
         metrics: dict[str, float] = {}
-        if self.remembers_peers:
-            metrics["teacher/peer_coverage"] = teachers.peer_coverage(rows)
         if self.uses_skills(config):
             bank = skills.load_bank(config.teacher)
-            student = self._student is skills.with_skills
+            student = self.student_prompt is skills.with_skills
             metrics["teacher/tasks_without_skill"] = bank.count_unmatched(rows, student)
         if self.metrics:
             for name, value in self.metrics(experience).items():

@@ -3,7 +3,7 @@
 An update may have a context for just one task, so the method remembers a few of earlier updates.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from uniopsd.config import Config
@@ -15,26 +15,21 @@ from uniopsd.text.contexts import contexts_in
 
 _TASKS_REMEMBERED = 4
 
-ByTask = dict[str, list[Any]]  # the contexts of one episode of each task, in the order of its turns
+# A task, and what it has to show: its peer's actions, or one episode's context at each turn.
+Offer = tuple[str, list[Any]]
 
 
-def _by_task(rows: Sequence[Row], contexts: Sequence[Any]) -> ByTask:
+def _offers(rows: Sequence[Row], contexts: Sequence[Any], quotes_peer: bool) -> Mapping[str, Offer]:
+    """By group or task. A peer counts even where its group has no failed row to teach."""
+    if quotes_peer:
+        return teachers.peers_of(rows)
     first_episodes: dict[str, Episode] = {}
-    by_task: ByTask = {}
+    offers: dict[str, Offer] = {}
     for row, context in zip(rows, contexts, strict=True):
-        episode = row.episode
-        if context and first_episodes.setdefault(episode.task, episode) is episode:
-            by_task.setdefault(episode.task, []).append(context)
-    return by_task
-
-
-def _of_other_tasks(row: Row, present: ByTask, earlier: ByTask) -> Iterator[Any]:
-    """Their contexts at the row's turn or at their last, from the next task on."""
-    tasks = list(present.items())
-    own = list(present).index(row.episode.task)
-    for task, contexts in *tasks[own:], *tasks[:own], *earlier.items():
-        if task != row.episode.task:
-            yield contexts[min(row.index, len(contexts) - 1)]
+        task = row.episode.task
+        if context and first_episodes.setdefault(task, row.episode) is row.episode:
+            offers.setdefault(task, (task, []))[1].append(context)
+    return offers
 
 
 def stranger(
@@ -43,16 +38,24 @@ def stranger(
     state: MethodState,
     context: teachers.TeacherContext = teachers.peer,
 ) -> list[Any]:
-    """Each row that has a context gets another task's instead, which says something else."""
-    if context is teachers.peer:
-        return teachers.placebo(rows, config, teachers.remembered_peers(state))
+    """Each row that has a context gets that of the next other task, or else an earlier one's."""
+    quotes_peer = context is teachers.peer
     contexts = list(context(rows, config))
-    present = _by_task(rows, contexts)
-    earlier = dict(state.get("contexts", ()))
+    offers = _offers(rows, contexts, quotes_peer)
+    present = list(offers.values())
+    earlier = state.get("peers" if quotes_peer else "contexts", ())
 
     def swapped(row: Row, own: Any) -> Any:
-        others = _of_other_tasks(row, present, earlier)
-        return next((other for other in others if contexts_in(other) != contexts_in(own)), "")
+        start = list(offers).index(row.episode.group if quotes_peer else row.episode.task)
+        for task, shown in *present[start:], *present[:start], *earlier:
+            if task == row.episode.task:
+                continue
+            if quotes_peer:
+                return teachers.hindsight_prefix(shown)
+            at_turn = shown[min(row.index, len(shown) - 1)]
+            if contexts_in(at_turn) != contexts_in(own):
+                return at_turn
+        return ""
 
     return [swapped(row, own) if own else own for row, own in zip(rows, contexts, strict=True)]
 
@@ -63,12 +66,14 @@ def _true_contexts(experience: Experience) -> Sequence[Any]:
 
 
 def remember(experience: Experience) -> MethodState:
-    if PLACEBO.context_in(experience.config) is teachers.peer:
-        return teachers.remember_peers(experience.rows, experience.state)
-    newest = _by_task(experience.rows, _true_contexts(experience))
-    for task, contexts in experience.state.get("contexts", ()):
-        newest.setdefault(task, contexts)
-    return {"contexts": list(newest.items())[:_TASKS_REMEMBERED]}
+    """The offers of a few distinct tasks, newest first."""
+    quotes_peer = PLACEBO.context_in(experience.config) is teachers.peer
+    entry = "peers" if quotes_peer else "contexts"
+    offers = _offers(experience.rows, _true_contexts(experience), quotes_peer)
+    newest: dict[str, list[Any]] = {}
+    for task, shown in *offers.values(), *experience.state.get(entry, ()):
+        newest.setdefault(task, shown)
+    return {entry: list(newest.items())[:_TASKS_REMEMBERED]}
 
 
 def coverage(experience: Experience) -> dict[str, float]:

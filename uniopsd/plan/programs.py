@@ -13,7 +13,7 @@ from uniopsd.config import Config
 from uniopsd.credit import assign_credit, initial_controller, make_rows
 from uniopsd.learn import optimiser, teachers
 from uniopsd.learn.advantages import credit_shape, most_rows, numbers_in
-from uniopsd.learn.losses import PolicyLoss, Targets, Weighted
+from uniopsd.learn.losses import PolicyLoss, Targets
 from uniopsd.learn.minibatches import optional_targets
 from uniopsd.learn.scores import score_pack, top_of_pack
 from uniopsd.methods import Method
@@ -233,7 +233,7 @@ def _credit(shapes: Shapes) -> Program:
     limit = shapes.limits.response
     height, width = credit_shape(most_rows(config), limit, config, limit, shapes.spec.replicas)
     examples: dict[str, Any] = {"logprobs": [0], "states": (0, 1), "spans": (0, 1)}
-    columns: Any = {name: [examples.get(name, 0)] for name in method.columns}
+    columns: Any = {name: [examples.get(name, 0)] for name in method.reads}
     one_row = make_rows([0], [0], [0], [0], [[0]], shape=(1, width), **columns)
     rows = jax.tree.map(
         lambda like: shapes.lanes(height, *like.shape[1:], dtype=like.dtype), one_row
@@ -257,7 +257,8 @@ def _learning(shapes: Shapes) -> dict[str, Program]:
     if shapes.top_k:
         per_top = functools.partial(shapes.lanes, *pack.targets.shape, shapes.top_k)
         more["top"] = TopTokens(per_top(), per_top(dtype=np.float32))
-    targets = Weighted(Targets._make([per_target] * len(Targets._fields)), **more)
+    more |= dict.fromkeys(("advantages", "behaviour", "reference", "teacher"), per_target)
+    targets = Targets(**more)
     gradient = spec, loss, trained, trained, shapes.base, pack, targets, _FLOAT, _FLOAT
     step = spec, config.optim, (trained,) * 3, trained, _FLOAT, _INT, _FLOAT
     resident = shapes.state_after_rollout | {"gradient": trained}

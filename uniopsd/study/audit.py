@@ -105,7 +105,7 @@ def _check_flags_can_apply(run: SavedRun, played: Continuations) -> None:
 def _source_of_rows(config: Config) -> tuple[Any, ...]:
     """What decides a row's returns and gaps, once the episodes are played."""
     method = method_of(config)
-    teacher = method.teacher, method.remembers_peers, method.renew_teacher(config)
+    teacher = method.teacher, method.renew_teacher(config)
     return *teacher, config.teacher, config.credit.invalid_penalty
 
 

@@ -62,7 +62,7 @@ def credit_rows(records: Sequence[Record], config: Config) -> list[dict[str, Any
     rows = []
     for index, record in enumerate(records):
         updates[update_of(record)].append(index)
-        rows.append(credit_inputs(record, method.columns))
+        rows.append(credit_inputs(record, method.reads))
     shape = _shape(updates.values(), rows)
     state = numbers_in(method.filled({}))
     if state and method.next_state:
@@ -72,7 +72,7 @@ def credit_rows(records: Sequence[Record], config: Config) -> list[dict[str, Any
     fields = {}
     for update, indices in sorted(updates.items()):
         own_records = [records[index] for index in indices]
-        padded = _padded(own_records, [rows[index] for index in indices], method.columns, shape)
+        padded = _padded(own_records, [rows[index] for index in indices], method.reads, shape)
         credit, controller = jax.device_get(
             assign_credit(
                 padded, controller, np.int32(update), method.advantage, config.credit, state

@@ -35,7 +35,7 @@ def credit_columns(
     for records in batches:
         longest = max(len(record.numbers("gaps")) for record in records)
         shape = credit_shape(len(records), longest, config, config.rollout.max_response_tokens, 1)
-        rows = rows_from_records(records, method.columns, shape)
+        rows = rows_from_records(records, method.reads, shape)
         credit, _ = assign_credit(
             rows, controller, update, method.advantage, config.credit, numbers
         )

@@ -94,7 +94,7 @@ def _of_teacher(experience: Experience, method: Method) -> Metrics:
     }
     if any(map(len, gaps)):
         metrics["mean_gap"] = float(np.concatenate(gaps).mean())
-    if "spans" in method.columns:
+    if "spans" in method.reads:
         spans = [scores.span for scores in experience.scores]
         metrics["spans"] = fmean(start < end for start, end in spans)
     return metrics

@@ -149,7 +149,7 @@ def _trusts_sampler(policy: Policy) -> bool:
 
 
 def _span(policy: Policy, method: Method, row: Row) -> tuple[int, int] | None:
-    if "spans" not in method.columns:
+    if "spans" not in method.reads:
         return None
     return policy.chat.span(row.turn.response_ids, policy.config.teacher.span_tag)
 

@@ -58,7 +58,7 @@ def learns_from_returns(method: Method, config: Config) -> bool:
     """Whether the advantages of a group of two rows change when one of them wins."""
 
     def advantages(reward: float) -> np.ndarray:
-        optional: dict[str, Any] = {name: [_ANY_VALUE.get(name, 0)] * 2 for name in method.columns}
+        optional: dict[str, Any] = {name: [_ANY_VALUE.get(name, 0)] * 2 for name in method.reads}
         if "won" in optional:
             optional["won"] = [bool(reward), False]
         rows = make_rows([0, 0], [0, 0], [reward, 0], [reward, 0], [[0], [0]], **optional)
@@ -102,7 +102,7 @@ def _is_read(key: str, config: Config, method: Method) -> bool:
     read = {
         "teacher.skills": may_use_skills or not flagged,
         "teacher.all_skills": may_use_skills,
-        "teacher.span_tag": "spans" in method.columns or not flagged,
+        "teacher.span_tag": "spans" in method.reads or not flagged,
         "teacher.refresh_every": renew not in (None, teachers.moving_average),
         "teacher.average_decay": renew not in (None, teachers.stale_copy),
         "teacher.place": context not in (teachers.untaught, teachers.no_context),

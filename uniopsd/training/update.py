@@ -100,7 +100,7 @@ def compute_credit(
     """The rows' advantages by the method's rule, and the controller for the next update."""
     limit = policy.chat.limits.response
     return assign_advantages(
-        method.advantage, method.columns, rows, scores, state, policy.config, policy.spec, limit
+        method.advantage, method.reads, rows, scores, state, policy.config, policy.spec, limit
     )
 
 
