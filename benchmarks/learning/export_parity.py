@@ -16,8 +16,7 @@ import transformers
 
 from uniopsd.env.environment import open_environment
 from uniopsd.env.pool import Pool
-from uniopsd.evaluation.agents import saved_agent
-from uniopsd.rollout.collector import Collector
+from uniopsd.evaluation.agents import collector_of, saved_agent
 from uniopsd.rollout.tasks import evaluation_episodes
 from uniopsd.sampling.engine import SamplingParams
 from uniopsd.store.checkpoints import open_run
@@ -52,7 +51,9 @@ def main() -> int:
     games = dataclasses.replace(config.eval, episodes=options.games)
     orders, agent = evaluation_episodes(environment.tasks(games.split), games), saved_agent(run)
     with Pool(config) as pool:
-        episodes = Collector(agent.policy, pool).collect(agent.weights, orders, SamplingParams(0.0))
+        episodes = collector_of(agent.policy, pool).collect(
+            agent.weights, orders, SamplingParams(0.0)
+        )
     with tempfile.TemporaryDirectory() as folder:
         export(run, out := Path(folder, "model"))
         model = transformers.AutoModelForCausalLM.from_pretrained(out)

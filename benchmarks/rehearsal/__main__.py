@@ -43,6 +43,7 @@ from uniopsd.rollout.episodes import play_episodes
 from uniopsd.rollout.rows import rows_of
 from uniopsd.sampling.engine import SamplingParams
 from uniopsd.sampling.local import LocalEngine
+from uniopsd.sampling.responder import EngineResponder
 from uniopsd.sampling.scheduler import Scheduler
 from uniopsd.sampling.shapes import SamplerShapes, slots_for
 from uniopsd.sampling.snapshot import with_tensor_axis
@@ -106,8 +107,9 @@ def rehearse(config: Config) -> dict[str, Any]:
         most_drafts = shapes.drafts(slots)
         traces = acceptance(most_drafts, _ONE_RESPONSE_IN) if most_drafts else [[0]]
         runner = CountingRunner(shapes, CHIP, script, np.concatenate(traces))
-        scheduler = Scheduler(runner, chat, SamplingParams(config.rollout.temperature))
-        play_episodes(LocalEngine(chat, scheduler), pool, episodes, config, str)
+        engine = LocalEngine(lambda weights, requests, sampling: Scheduler(runner, chat, sampling))
+        engine.load({}, SamplingParams(config.rollout.temperature), len(episodes))
+        play_episodes(EngineResponder(chat, engine), pool, episodes, config, str)
         timeline, rollout_seconds = runner.timeline, runner.timeline.now
 
     rows, rows_seconds = _timed(lambda: rows_of(episodes, config))

@@ -16,17 +16,18 @@ from uniopsd.cluster.placement import checked_spec
 from uniopsd.config import Config
 from uniopsd.console.timing import stopwatch
 from uniopsd.env.pool import Pool
-from uniopsd.evaluation.agents import initial_state
+from uniopsd.evaluation.agents import collector_of, initial_state
 from uniopsd.learn.scores import Scorer
 from uniopsd.methods.table import method_of
 from uniopsd.model.packing import pack_rows
 from uniopsd.records import Ids, Row
-from uniopsd.rollout.collector import Collector
+from uniopsd.rollout.source import OnPolicySource
 from uniopsd.sampling import local
 from uniopsd.sampling.policy import Policy
 from uniopsd.sampling.sequence import TokenSequence
 from uniopsd.store.models import StartingModel
 from uniopsd.training.metrics import update_metrics
+from uniopsd.training.setup import Setup
 from uniopsd.training.update import update
 
 
@@ -49,12 +50,16 @@ class Product:
         method = method_of(config)
         # A new chat has tokenised nothing yet, as in a run whose prompts are ever new.
         self.policy = Policy(config, self.spec, new_chat(config))
-        collector = Collector(self.policy, self.pool)
+        source = OnPolicySource(collector_of(self.policy, self.pool))
+        number = self.state.update + 1
         scorer = Scorer(self.spec, self.policy.layout, config.rollout.temperature)
+        setup = Setup(config, method, self.policy.chat, scorer)
         with mock.patch.object(local, "TokenSequence", _with_drawn_length), stopwatch() as seconds:
-            self.state, results = update(self.state, tasks, method, collector, scorer)
-        self.rows = results.rows
-        return update_metrics(self.state.update, results, seconds, config, method)
+            source.start(number, tasks, self.state.policy_weights)
+            episodes = source.finish(number).episodes
+            self.state, results = update(self.state, episodes, setup)
+        self.rows = results.experience.rows
+        return update_metrics(episodes, results, seconds, method)
 
     def responses(self) -> dict[tuple[str, int, int], Ids]:
         """The last update's responses, by group, episode and turn."""

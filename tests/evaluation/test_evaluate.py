@@ -4,9 +4,8 @@ from tests.faults import tiny_config
 from uniopsd.env.environment import Environment
 from uniopsd.env.pool import Pool
 from uniopsd.evaluation import playing
-from uniopsd.evaluation.agents import untrained_agent
+from uniopsd.evaluation.agents import collector_of, untrained_agent
 from uniopsd.evaluation.metrics import summarise
-from uniopsd.rollout.collector import Collector
 from uniopsd.rollout.tasks import evaluation_episodes
 from uniopsd.sampling.engine import SamplingParams
 from uniopsd.sampling.sequence import TokenSequence
@@ -42,7 +41,9 @@ def test_only_live_episodes_are_sampled_for(agent, monkeypatch):
     with Pool(config) as pool:
         turns = [
             len(x.turns)
-            for x in Collector(agent.policy, pool).collect(agent.weights, orders, SamplingParams(1))
+            for x in collector_of(agent.policy, pool).collect(
+                agent.weights, orders, SamplingParams(1)
+            )
         ]
     assert min(turns) < max(turns) and len(requests) == sum(turns)
 

@@ -9,7 +9,7 @@ import pytest
 from uniopsd.env.pool import Pool
 from uniopsd.records import Episode
 from uniopsd.rollout.episodes import play_episodes
-from uniopsd.sampling.engine import Response
+from uniopsd.sampling.responder import Reply
 from uniopsd.settings import freeze
 from uniopsd.text.chat import Fitted
 from uniopsd_envs.dialogue import TextEnv
@@ -56,7 +56,7 @@ class OneAtATime:
     def step(self):
         answered, self.queue = self.queue[:1], self.queue[1:]
         none = np.zeros(0, np.int32)
-        return [Response(x, Fitted(x.prompt, none, False), "go", none, none) for x in answered]
+        return [Reply(x, Fitted(x.prompt, none, False), "go", none, none) for x in answered]
 
 
 def batches(monkeypatch, slow, **keys):

@@ -17,7 +17,7 @@ from tests.tokenizers_made import END, byte_tokenizer
 from uniopsd.cli import main
 from uniopsd.errors import UserError
 from uniopsd.sampling import endpoint
-from uniopsd.sampling.engine import Request
+from uniopsd.sampling.responder import Query
 from uniopsd.sampling.server import Server
 from uniopsd.settings import load_config
 
@@ -122,7 +122,7 @@ def talk(monkeypatch):
             Server(running.url, "model", config, 1) as engine,
         ):
             for prompt in prompts or ["Hi"]:
-                engine.submit([Request(prompt(responses[-1]) if callable(prompt) else prompt, [0])])
+                engine.submit([Query(prompt(responses[-1]) if callable(prompt) else prompt, [0])])
                 while engine.busy:
                     responses += engine.step()
         return responses, running.asked

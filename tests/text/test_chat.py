@@ -6,11 +6,10 @@ from hypothesis import strategies as st
 from tests.data import shared
 from uniopsd.learn.teachers import hindsight_prefix
 from uniopsd.model.hub import description
-from uniopsd.sampling.engine import Request
-from uniopsd.sampling.local import LocalEngine
 from uniopsd.settings import load_config
 from uniopsd.text.chat import Chat, Limits, cut_middle, token_limits
 from uniopsd.text.contexts import under
+from uniopsd.text.prompter import Prompter
 
 SYSTEM = "You are Qwen, created by Alibaba Cloud. You are a helpful assistant."
 PROMPT = "\nYou are an expert agent in the WebShop e\u2011commerce environment. \nTask: {x}.\n"
@@ -66,8 +65,7 @@ def test_a_long_prompt_is_the_first_that_fits_or_else_loses_its_middle(qwen):
     long = "task " + "filler " * 200 + "instructions"
 
     def fitted(*offers):
-        request = Request(long, [], shorter_prompts=lambda: offers)
-        return LocalEngine(chat, None)._fitted(request).prompt
+        return Prompter(chat).fitted(long, shorter_prompts=lambda: offers).prompt
 
     assert fitted(long[100:], "task, short", "shorter") == "task, short"
     assert fitted().startswith("task filler") and fitted().endswith("filler instructions")

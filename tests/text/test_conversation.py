@@ -13,8 +13,8 @@ from tests.data import shared
 from tests.tokenizers_made import CHATML, END, byte_tokenizer, chat_with
 from uniopsd.model.hub.templates import with_tools
 from uniopsd.records import Turn
-from uniopsd.sampling.engine import Request
-from uniopsd.sampling.local import LocalEngine
+from uniopsd.sampling.engine import Response
+from uniopsd.sampling.responder import EngineResponder, Query
 from uniopsd.store import portable
 from uniopsd.text.chat import Chat, Limits
 from uniopsd.text.conversation import fitted
@@ -166,23 +166,22 @@ def test_a_parsed_call_keeps_its_sampled_ids_unless_it_was_changed():
 
 
 class Saying:
-    """A scheduler that gives every prompt the same tokens."""
+    """An engine that gives every prompt the same tokens."""
 
     def __init__(self, tokens):
-        self.tokens, self.sequences = list(tokens), []
+        self.tokens = np.int32(tokens)
 
-    def add(self, sequence):
-        sequence.tokens, sequence.logprobs = self.tokens, [0.0] * len(self.tokens)
-        self.sequences.append(sequence)
+    def submit(self, requests):
+        self.requests = requests
 
     def step(self):
-        return self.sequences
+        return [Response(x, self.tokens, np.zeros(len(self.tokens))) for x in self.requests]
 
 
 def respond(chat, prompt, tokens):
-    engine = LocalEngine(chat, Saying(tokens))
-    engine.submit([Request(prompt, [0])])
-    return engine.step()[0]
+    model = EngineResponder(chat, Saying(tokens))
+    model.submit([Query(prompt, [0])])
+    return model.step()[0]
 
 
 @pytest.mark.parametrize("family", FAMILIES)

@@ -14,7 +14,6 @@ from tests.data import ROOT
 from tests.runs import read_lines, small_config
 from uniopsd.errors import UserError
 from uniopsd.files import Record
-from uniopsd.learn.scores import Scorer
 from uniopsd.methods.table import METHODS, find_method
 from uniopsd.store.run_folder import RunFolder
 from uniopsd.study.recredit import credit_rows
@@ -42,7 +41,7 @@ def two_updates(method, path, **overrides):
         trainer.run()
     rows = [row for file in folder.row_files() for row in read_lines(file)]
     return SimpleNamespace(
-        policy=trainer.collector.policy,
+        setup=trainer.setup,
         state=trainer.state,
         rows=rows,
         metrics=folder.metrics(),
@@ -99,7 +98,7 @@ def test_dapo_counts_all_that_it_played_and_learns_from_groups_with_signal(runs)
 @pytest.mark.parametrize("name", ["agentopsd", "hgpo", "graphgpo", "opd", "ocsd"])
 def test_logged_rows_give_the_same_credit_again(runs, name):
     rows = runs[name].rows
-    again = credit_rows([Record(row, "") for row in rows], runs[name].policy.config)
+    again = credit_rows([Record(row, "") for row in rows], runs[name].setup.config)
     for ours, theirs in zip(rows, again, strict=True):
         assert ours["advantages"] == pytest.approx(theirs["advantages"], abs=1e-5)
 
@@ -126,7 +125,7 @@ def test_untaught_rows_are_not_scored_and_have_exactly_zero_gaps(runs):
 
 def test_skills_stand_before_a_teachers_chat_and_inside_a_students(runs):
     chat, taught, student = (
-        runs["sdar"].policy.chat,
+        runs["sdar"].setup.chat,
         runs["sdar"].rows[0],
         runs["skill_grpo"].rows[0],
     )
@@ -148,7 +147,7 @@ def test_only_stepopsd_still_teaches_with_the_starting_weights(runs, method, sta
     run = runs[method]
     rows = [row for row in run.rows if row["update"] == 2 and row["teacher_prompt_ids"]]
     ids = ([np.int32(row[name]) for row in rows] for name in ("teacher_prompt_ids", "response_ids"))
-    at_start = Scorer(run.policy.spec, run.policy.layout, 1.0).logprobs(run.state.reference, *ids)
+    at_start = run.setup.scorer.logprobs(run.state.reference, *ids)
     used = np.concatenate([np.add(row["logprobs"], row["gaps"]) for row in rows])
     assert np.allclose(used, np.concatenate(at_start), atol=1e-4) == stale
 

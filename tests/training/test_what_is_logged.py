@@ -36,7 +36,7 @@ def logged(method="grpo", rescored=False):
     scores = [Scores(x, x, 0 * x, "", None, rescored=rescored, tagged=(0, 0)) for x in own]
     advantages = np.float32([[-1, 0, 0, 0], [-1, -1, -1, 0], [2, 2, 0, 0], [0, 0, 0, 0]])
     experience = Experience(1, rows, scores, Credit(*[None] * 5, advantages, {}), {}, config)
-    return update_metrics(1, Results(played, experience, []), {}, config, METHODS[method]), config
+    return update_metrics(played, Results(experience, []), {}, METHODS[method]), config
 
 
 def test_lengths_turns_spreads_and_dropped_groups():

@@ -7,12 +7,15 @@ from pathlib import Path
 from uniopsd.cluster.devices import start_jax
 from uniopsd.cluster.placement import checked_spec
 from uniopsd.config import Config
+from uniopsd.env.pool import Pool
 from uniopsd.files import PathLike
 from uniopsd.model.spec import ModelSpec, frozen_copy, new_learner
 from uniopsd.records import Learner, Prompt, State, Weights
-from uniopsd.sampling.engine import Request, SamplingParams
-from uniopsd.sampling.local import new_engine
+from uniopsd.rollout.collector import Collector
+from uniopsd.sampling.engine import SamplingParams
+from uniopsd.sampling.local import LocalEngine
 from uniopsd.sampling.policy import Policy, open_policy
+from uniopsd.sampling.responder import EngineResponder, Query
 from uniopsd.store.checkpoints import SavedRun, Step, open_run
 from uniopsd.store.models import StartingModel
 
@@ -38,13 +41,20 @@ class Agent:
         """One response to each prompt, with no constraint. Temperature 0 is greedy."""
         if isinstance(prompts, str):
             raise TypeError("Give a list of prompts.")
-        requests = [Request(prompt, (seed, index)) for index, prompt in enumerate(prompts)]
-        engine = new_engine(self.policy, self.weights, len(requests), SamplingParams(temperature))
-        engine.submit(requests)
-        texts: dict[Request, str] = {}
-        while engine.busy:
-            texts |= {response.request: response.text for response in engine.step()}
-        return [texts[request] for request in requests]
+        queries = [Query(prompt, (seed, index)) for index, prompt in enumerate(prompts)]
+        engine = LocalEngine.of(self.policy)
+        engine.load(self.weights, SamplingParams(temperature), len(queries))
+        model = EngineResponder(self.policy.chat, engine)
+        model.submit(queries)
+        texts: dict[Query, str] = {}
+        while model.busy:
+            texts |= {reply.query: reply.text for reply in model.step()}
+        return [texts[query] for query in queries]
+
+
+def collector_of(policy: Policy, pool: Pool) -> Collector:
+    """One that samples with our own engine."""
+    return Collector(policy.config, policy.chat, LocalEngine.of(policy), pool)
 
 
 def initial_state(model: StartingModel, folder: Path, spec: ModelSpec, seed: int) -> State:

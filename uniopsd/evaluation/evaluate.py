@@ -13,7 +13,7 @@ from uniopsd.config import Config
 from uniopsd.env.environment import Environment, open_environment
 from uniopsd.env.pool import Pool
 from uniopsd.errors import UserError
-from uniopsd.evaluation.agents import Agent, saved_agent, untrained_agent
+from uniopsd.evaluation.agents import Agent, collector_of, saved_agent, untrained_agent
 from uniopsd.evaluation.playing import (
     Play,
     choose_episodes,
@@ -27,7 +27,6 @@ from uniopsd.learn.skills import check_bank, with_skills
 from uniopsd.records import Episode
 from uniopsd.report.outcomes import metric_summary, reliability
 from uniopsd.report.viewer import evaluation_page
-from uniopsd.rollout.collector import Collector
 from uniopsd.rollout.episodes import play_episodes
 from uniopsd.sampling.server import Server
 from uniopsd.settings import freeze
@@ -86,7 +85,7 @@ def evaluate_model(
             play = _with_server(model, pool, config, decorate)
         else:
             setting["step"] = model.step
-            play = with_weights(Collector(model.policy, pool), model.weights, settings, decorate)
+            play = with_weights(collector_of(model.policy, pool), model.weights, settings, decorate)
         saved = None
         if out and (isinstance(model, Server) or hosts.is_leader()):
             saved = SavedEvaluation(stack.enter_context(new_folder(out)))

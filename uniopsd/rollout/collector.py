@@ -1,25 +1,29 @@
 """Collects a policy's episodes on all hosts."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 
 import jax
 
 from uniopsd.cluster import hosts
+from uniopsd.config import Config
 from uniopsd.env.pool import Pool
 from uniopsd.records import Episode, Weights
 from uniopsd.rollout.episodes import play_episodes
-from uniopsd.sampling.engine import SamplingParams
-from uniopsd.sampling.local import new_engine
-from uniopsd.sampling.policy import Policy
+from uniopsd.sampling.engine import Engine, SamplingParams
+from uniopsd.sampling.responder import EngineResponder
+from uniopsd.text.chat import Chat
 from uniopsd.text.messages import Decorate
 
 
 @dataclasses.dataclass(frozen=True)
 class Collector:
-    """A policy, and the pool of environments that it plays in."""
+    """An engine with its tokenizer, and the pool of environments that it plays in."""
 
-    policy: Policy
+    config: Config
+    chat: Chat
+    engine: Engine
     pool: Pool
 
     def collect(
@@ -34,13 +38,17 @@ class Collector:
         groups = dict.fromkeys(episode.group for episode in episodes)
         host_of = {group: index % host_count for index, group in enumerate(groups)}
         own = [episode for episode in episodes if host_of[episode.group] == jax.process_index()]
-        engine = new_engine(self.policy, weights, -(-len(episodes) // host_count), sampling)
 
         def play() -> list[dict]:
-            play_episodes(engine, self.pool, own, self.policy.config, decorate)
+            model = EngineResponder(self.chat, self.engine)
+            play_episodes(model, self.pool, own, self.config, decorate)
             return [episode.to_json() for episode in own] if host_count > 1 else []
 
-        shares = [map(Episode.from_json, share) for share in hosts.together(play)]
+        self.engine.load(weights, sampling, math.ceil(len(episodes) / host_count))
+        try:
+            shares = [map(Episode.from_json, share) for share in hosts.together(play)]
+        finally:
+            self.engine.unload()
         if host_count == 1:
             return own
         return [next(shares[host_of[episode.group]]) for episode in episodes]

@@ -1,4 +1,4 @@
-"""The one episode loop: the engine answers some episodes while the environments step others."""
+"""The one episode loop: the model answers some episodes while the environments step others."""
 
 import itertools
 from collections.abc import Sequence
@@ -8,49 +8,49 @@ from uniopsd.console.progress import progress
 from uniopsd.env.pool import Pool
 from uniopsd.env.steps import Step
 from uniopsd.records import Episode, Turn
-from uniopsd.sampling.engine import Engine, Request, Response
+from uniopsd.sampling.responder import Query, Reply, Responder
 from uniopsd.text.messages import Decorate, decorated, latest_observation
 
 
 def play_episodes(
-    engine: Engine, pool: Pool, episodes: Sequence[Episode], config: Config, decorate: Decorate
+    model: Responder, pool: Pool, episodes: Sequence[Episode], config: Config, decorate: Decorate
 ) -> None:
     """Plays `episodes` to their ends, and fills in their turns."""
     max_turns = config.env.max_turns
-    asked: dict[Request, tuple[int, Step]] = {}  # the episode's index, and the step that it answers
+    asked: dict[Query, tuple[int, Step]] = {}  # the episode's index, and the step that it answers
     _reset(pool, episodes)
     with progress("Playing", len(episodes)) as job:
-        while pool.busy or engine.busy:
+        while pool.busy or model.busy:
             pool.check_stop()
-            requests = []
-            for index, step in _steps_due(pool, engine, config.rollout):
+            queries = []
+            for index, step in _steps_due(pool, model, config.rollout):
                 episode = episodes[index]
                 record_step(episode, step)
                 if step.done:
                     job.advance(1 - len(episode.turns) / max_turns)
                     continue
-                request = _request(episode, index, step, pool, decorate)
-                asked[request] = index, step
-                requests.append(request)
-            engine.submit(requests)
+                query = _query(episode, index, step, pool, decorate)
+                asked[query] = index, step
+                queries.append(query)
+            model.submit(queries)
 
-            for response in engine.step():
-                index, step = asked.pop(response.request)
-                episodes[index].turns.append(_turn(step, response))
-                pool.respond(index, response.text, cut_off=response.cut_off)
+            for reply in model.step():
+                index, step = asked.pop(reply.query)
+                episodes[index].turns.append(_turn(step, reply))
+                pool.respond(index, reply.text, cut_off=reply.cut_off)
                 job.advance(1 / max_turns)
 
 
-def _steps_due(pool: Pool, engine: Engine, config: RolloutConfig) -> list[tuple[int, Step]]:
+def _steps_due(pool: Pool, model: Responder, config: RolloutConfig) -> list[tuple[int, Step]]:
     """Hands the newest responses to the environments, and takes the steps that go on next.
 
     In the fixed order that never depends on time, so a rerun forms the same batches.
     """
     pool.send()
     if config.order == "ready":
-        return pool.receive_ready(wait=not engine.busy)
-    # Steps that overlap are slow ones, so the engine finishes its work before they are awaited.
-    if config.concurrency > 1 and engine.busy:
+        return pool.receive_ready(wait=not model.busy)
+    # Steps that overlap are slow ones, so the model finishes its work before they are awaited.
+    if config.concurrency > 1 and model.busy:
         return []
     return pool.receive()
 
@@ -62,8 +62,8 @@ def _reset(pool: Pool, episodes: Sequence[Episode]) -> None:
             pool.start(index, episode.task, group, episode.opening, episode.reset_seed)
 
 
-def _request(episode: Episode, index: int, step: Step, pool: Pool, decorate: Decorate) -> Request:
-    return Request(
+def _query(episode: Episode, index: int, step: Step, pool: Pool, decorate: Decorate) -> Query:
+    return Query(
         prompt=decorated(step.prompt, decorate),
         seed=(*episode.seed, episode.group, episode.number, len(episode.turns)),
         tools=step.tools,
@@ -73,18 +73,18 @@ def _request(episode: Episode, index: int, step: Step, pool: Pool, decorate: Dec
     )
 
 
-def _turn(step: Step, response: Response) -> Turn:
+def _turn(step: Step, reply: Reply) -> Turn:
     """A turn as far as its response. `record_step` adds what the environment made of that."""
     return Turn(
-        **response.prompt._asdict(),
+        **reply.prompt._asdict(),
         anchor=step.anchor,
         privileged=step.privileged,
-        response=response.text,
-        response_ids=response.token_ids,
-        logprobs=response.logprobs,
-        cut_off=response.cut_off,
-        admissible=None if response.allowed is None else step.admissible,
-        allowed=response.allowed,
+        response=reply.text,
+        response_ids=reply.token_ids,
+        logprobs=reply.logprobs,
+        cut_off=reply.cut_off,
+        admissible=None if reply.allowed is None else step.admissible,
+        allowed=reply.allowed,
         states=() if step.state_key is None else [step.state_key],
     )
 

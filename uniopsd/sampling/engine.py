@@ -1,11 +1,11 @@
-"""The contract between the episode loop and whatever answers prompts. It loads no JAX."""
+"""The contract of a sampler: weights and token ids in, ids and log-probabilities out."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
-from uniopsd.records import Allowed, Ids, Message, Prompt, Turn, Values
-from uniopsd.text.chat import Fitted
+from uniopsd.records import Ids, Values, Weights
+from uniopsd.sampling.constraint import Trie
 
 
 class SamplingParams(NamedTuple):
@@ -20,33 +20,29 @@ class SamplingParams(NamedTuple):
 class Request:
     """One prompt that wants a response."""
 
-    prompt: Prompt
+    prompt_ids: Ids
     seed: Sequence[int | str]  # all that the response's noise depends on
-    tools: list[Message] | None = None  # their schemas
-    history: Sequence[Turn] = ()  # the episode's earlier turns, whose sampled ids are reused
-    choices: Sequence[str] | None = None  # the only responses that a constraint allows
-    shorter_prompts: Callable[[], Iterable[Prompt]] = tuple  # asked for if `prompt` is too long
+    max_tokens: int
+    trie: Trie | None = None  # the only responses that a constraint allows
 
 
-@dataclasses.dataclass(frozen=True)
-class Response:
-    """The answer to a request. An engine that has no tokens leaves the arrays empty."""
-
+class Response(NamedTuple):
     request: Request
-    prompt: Fitted  # as the model saw it
-    text: str
     token_ids: Ids
     logprobs: Values
-    allowed: Allowed | None = None  # under a constraint, the tokens that each could have been
-    cut_off: bool = False  # whether a limit on length ended it, and not the model
 
 
 class Engine(Protocol):
-    """Requests go in, and responses come out in the order in which they end."""
+    """Requests go in, and responses come out in the order in which they end.
 
-    @property
-    def busy(self) -> bool:
-        """Whether a request has not been answered yet."""
+    An engine is made for one model, and knows the tokens and strings that end its responses.
+    """
+
+    def load(self, weights: Weights, sampling: SamplingParams, requests_at_once: int) -> None:
+        """Takes a frozen copy of the weights. Every host calls this at the same time."""
+
+    def unload(self) -> None:
+        """Frees the copy and the cache, since learning needs the memory."""
 
     def submit(self, requests: Sequence[Request]) -> None:
         """Queues requests, without waiting for their responses."""

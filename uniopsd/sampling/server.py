@@ -1,4 +1,4 @@
-"""An `Engine` for a model behind an OpenAI-compatible endpoint."""
+"""A `Responder` for a model behind an OpenAI-compatible endpoint."""
 
 import concurrent.futures
 import json
@@ -15,7 +15,7 @@ from uniopsd.config import Config
 from uniopsd.errors import UserError
 from uniopsd.records import Message
 from uniopsd.sampling.endpoint import Endpoint, Rejected, TryAgain
-from uniopsd.sampling.engine import Request, Response
+from uniopsd.sampling.responder import Query, Reply
 from uniopsd.text.chat import Fitted
 from uniopsd.text.messages import (
     as_messages,
@@ -37,7 +37,7 @@ _BROKEN_OFF = "abort", "aborted", "error", "cancelled", "insufficient_system_res
 _SECONDS_A_STEP = 0.05
 
 
-class _Reply(NamedTuple):
+class _Completion(NamedTuple):
     message: Message
     text: str  # as the model wrote it
     cut_off: bool
@@ -112,7 +112,7 @@ class Server:
         self._lock = threading.Lock()
         self._left_out: set[str] = set()  # the fields that this server has rejected
         self._parsed: dict[str, Message] = {}  # its replies with tool calls, by their text
-        self._asked: list[concurrent.futures.Future[Response]] = []
+        self._asked: list[concurrent.futures.Future[Reply]] = []
 
     def __enter__(self) -> "Server":
         self._threads = concurrent.futures.ThreadPoolExecutor(self._concurrency)
@@ -130,10 +130,10 @@ class Server:
     def busy(self) -> bool:
         return bool(self._asked)
 
-    def submit(self, requests: Sequence[Request]) -> None:
-        self._asked += [self._threads.submit(self._response, request) for request in requests]
+    def submit(self, queries: Sequence[Query]) -> None:
+        self._asked += [self._threads.submit(self._reply, query) for query in queries]
 
-    def step(self) -> list[Response]:
+    def step(self) -> list[Reply]:
         done, _ = concurrent.futures.wait(self._asked, _SECONDS_A_STEP, "FIRST_COMPLETED")
         responses = [future.result() for future in self._asked if future in done]
         self._asked = [future for future in self._asked if future not in done]
@@ -147,24 +147,28 @@ class Server:
             raise UserError(f"Name a model with --server-model. {self.url} lists: {listed}.")
         return names[0]
 
-    def _response(self, request: Request) -> Response:
-        messages = as_messages(request.prompt)
-        reply = self._complete(self._body(messages, request))
-        if reply.message.get("tool_calls"):
-            kept = {key: reply.message.get(key) for key in ("content", "tool_calls")}
-            self._parsed[reply.text] = {"role": "assistant", **kept}
+    def _reply(self, query: Query) -> Reply:
+        messages = as_messages(query.prompt)
+        completion = self._complete(self._body(messages, query))
+        if completion.message.get("tool_calls"):
+            kept = {key: completion.message.get(key) for key in ("content", "tool_calls")}
+            self._parsed[completion.text] = {"role": "assistant", **kept}
 
         # A server would drop the stop string itself, which an environment may need to see.
-        ends = [reply.text.index(stop) + len(stop) for stop in self._stops if stop in reply.text]
-        text = reply.text[: min(ends)] if ends else reply.text
-        cut_off = reply.cut_off and not ends
+        ends = [
+            completion.text.index(stop) + len(stop)
+            for stop in self._stops
+            if stop in completion.text
+        ]
+        text = completion.text[: min(ends)] if ends else completion.text
+        cut_off = completion.cut_off and not ends
         if cut_off:
-            self._cut_off_at.append(reply.tokens or self._most_tokens)
+            self._cut_off_at.append(completion.tokens or self._most_tokens)
         no_ids = np.zeros(0, np.int32)
         prompt = Fitted(text_of(messages), no_ids, False)
-        return Response(request, prompt, text, no_ids, np.zeros(0, np.float32), cut_off=cut_off)
+        return Reply(query, prompt, text, no_ids, np.zeros(0, np.float32), cut_off=cut_off)
 
-    def _body(self, messages: list[Message], request: Request) -> Body:
+    def _body(self, messages: list[Message], query: Query) -> Body:
         history = [
             self._parsed.get(message["content"], message) if is_prefill(message) else message
             for message in messages
@@ -172,15 +176,15 @@ class Server:
         body = self._settings | {
             "model": self.model,
             "messages": with_system_prompt(_with_call_ids(history), self._system_prompt),
-            "seed": zlib.crc32(json.dumps(request.seed).encode()) >> 1,
+            "seed": zlib.crc32(json.dumps(query.seed).encode()) >> 1,
         }
-        if request.tools:
-            body["tools"] = request.tools
+        if query.tools:
+            body["tools"] = query.tools
         if is_prefill(history[-1]):
             body |= {"continue_final_message": True, "add_generation_prompt": False}
         return body
 
-    def _complete(self, body: Body) -> _Reply:
+    def _complete(self, body: Body) -> _Completion:
         """Asks until the server accepts the request's fields, or rejects one that must stay."""
         while True:
             with self._lock:
@@ -210,7 +214,7 @@ class Server:
             logger.warning("%s does not take %s, so its own settings apply.", self.url, names)
         return bool(fields)
 
-    def _read(self, reply: Any) -> _Reply:
+    def _read(self, reply: Any) -> _Completion:
         choice = reply["choices"][0]
         reason = choice.get("finish_reason")
         if reason in _BROKEN_OFF or choice.get("error"):
@@ -223,7 +227,9 @@ class Server:
                 "is scored. Turn the server's filter off, or leave out the tasks that it refuses."
             )
         tokens = (reply.get("usage") or {}).get("completion_tokens")
-        return _Reply(message, _as_written(message), reason in ("length", "model_length"), tokens)
+        return _Completion(
+            message, _as_written(message), reason in ("length", "model_length"), tokens
+        )
 
     def _point_out_cut_off(self) -> None:
         if not self._cut_off_at:

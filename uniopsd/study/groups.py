@@ -9,7 +9,7 @@ from uniopsd.config import Config
 from uniopsd.env.curriculum import Curriculum
 from uniopsd.env.environment import open_environment
 from uniopsd.env.pool import Pool
-from uniopsd.evaluation.agents import Agent, saved_agent
+from uniopsd.evaluation.agents import Agent, collector_of, saved_agent
 from uniopsd.files import Record, as_record
 from uniopsd.learn.scores import Scorer
 from uniopsd.methods.table import method_of
@@ -25,6 +25,8 @@ from uniopsd.store.rows import logged_row
 from uniopsd.text.chat import configured_chat
 from uniopsd.training.scoring import score_rows
 from uniopsd.training.second_model import with_saved_teacher
+from uniopsd.training.setup import Setup
+from uniopsd.training.teacher_weights import teacher_of, with_renewed_teacher
 
 
 @dataclasses.dataclass
@@ -72,10 +74,13 @@ class FreshGroups:
             state = dataclasses.replace(state, method_state=peers)
         state = dataclasses.replace(state, method_state=method.filled(state.method_state))
 
+        setup = Setup(config, method, policy.chat, scorer, second_model)
+        teacher = teacher_of(with_renewed_teacher(state, setup), setup)
+
         batches = []
         for episodes in self.batches:
             rows = rows_of(episodes, config)
-            _, scores = score_rows(policy, scorer, method, state, rows, second_model)
+            scores = score_rows(rows, state, teacher, setup)
             pairs = zip(rows, scores, strict=True)
             batches.append([self._logged(policy, *pair) for pair in pairs])
         return batches
@@ -102,4 +107,4 @@ def fresh_groups(run: SavedRun, tasks: int) -> Iterator[FreshGroups]:
     environment.facts("describe")  # It fails early, before the model is loaded.
     with Pool(config) as pool:
         agent = saved_agent(run)
-        yield FreshGroups(run, agent, Collector(agent.policy, pool), curriculum, tasks)
+        yield FreshGroups(run, agent, collector_of(agent.policy, pool), curriculum, tasks)

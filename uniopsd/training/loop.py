@@ -8,10 +8,9 @@ from uniopsd.console.progress import progress
 from uniopsd.console.timing import phase, stopwatch
 from uniopsd.env.curriculum import Curriculum
 from uniopsd.evaluation.during_training import Evaluator
-from uniopsd.learn.scores import Scorer, Teacher
-from uniopsd.methods import Evaluated, Method
+from uniopsd.methods import Evaluated
 from uniopsd.records import State
-from uniopsd.rollout.collector import Collector
+from uniopsd.rollout.source import EpisodeSource
 from uniopsd.store.checkpoints import Checkpoints
 from uniopsd.store.history import History
 from uniopsd.store.journal import Journal
@@ -19,6 +18,7 @@ from uniopsd.store.run_folder import Metrics
 from uniopsd.training.advice import Adviser
 from uniopsd.training.metrics import update_metrics, update_rows
 from uniopsd.training.settings import point_out_unread
+from uniopsd.training.setup import Setup
 from uniopsd.training.update import update
 
 Callback = Callable[[Metrics], object]  # gets each update's line of metrics
@@ -34,18 +34,19 @@ def _due(number: int, every: int) -> bool:
 
 @dataclasses.dataclass
 class Trainer:
-    config: Config
-    method: Method
+    setup: Setup
     curriculum: Curriculum  # gives the tasks to train on
-    collector: Collector
-    scorer: Scorer
-    second_model: Teacher | None  # None where the student's own weights teach
+    source: EpisodeSource
     evaluator: Evaluator
     journal: Journal
     checkpoints: Checkpoints
     check_stop: Callable[[], None]
     state: State  # that of the last update that was logged
     history: History  # of its evaluations
+
+    @property
+    def config(self) -> Config:
+        return self.setup.config
 
     def run(self, callbacks: Sequence[Callback] = ()) -> None:
         """Trains up to `num_updates`."""
@@ -69,15 +70,15 @@ class Trainer:
         state = self.state_after_evaluation()
         profile = self.journal.profile(number == config.log.profile_update)
         with profile, stopwatch() as seconds, phase("update"):
-            state, results = update(
-                state, tasks, self.method, self.collector, self.scorer, self.second_model
-            )
-        point_out_unread(results.rows, self.method, self.collector.policy)
-        task_results = self.curriculum.with_results(task_results, number, results.episodes)
-        metrics = update_metrics(number, results, seconds, config, self.method)
+            self.source.start(number, tasks, state.policy_weights)
+            rollout = self.source.finish(number)
+            state, results = update(state, rollout.episodes, self.setup)
+        point_out_unread(results.experience.rows, self.setup)
+        task_results = self.curriculum.with_results(task_results, number, rollout.played)
+        metrics = update_metrics(rollout.played, results, seconds, self.setup.method)
         rows = None
         if _due(number, config.log.rows_every):
-            rows = update_rows(results.experience, self.collector.policy.chat)
+            rows = update_rows(results.experience, self.setup.chat)
         self.journal.add_update(metrics, rows)
         self.state = dataclasses.replace(state, task_results=task_results)
         return metrics
@@ -89,7 +90,7 @@ class Trainer:
         if score is None or not _due(state.update, self.config.eval.every):
             return state
         evaluated = Evaluated(state.update, score, state.method_state, self.config)
-        return dataclasses.replace(state, method_state=self.method.state_given(evaluated))
+        return dataclasses.replace(state, method_state=self.setup.method.state_given(evaluated))
 
     def evaluate_and_save(self, stopping: bool = False) -> Metrics:
         """Does each if it is due, and returns the metrics of the evaluation."""

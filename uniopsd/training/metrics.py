@@ -133,14 +133,15 @@ def _under(section: str, metrics: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def update_metrics(
-    number: int, results: Results, seconds: Mapping[str, float], config: Config, method: Method
+    played: Sequence[Episode], results: Results, seconds: Mapping[str, float], method: Method
 ) -> Metrics:
     """An update's line of `metrics.jsonl`. A statistic that is undefined is left out."""
     experience = results.experience
+    number, config = experience.update, experience.config
     metrics = {
         "update": number,
-        **_under("rollout", _of_episodes(results.episodes)),
-        **_under("rollout", _of_groups(results.episodes, experience.rows, config)),
+        **_under("rollout", _of_episodes(played)),
+        **_under("rollout", _of_groups(played, experience.rows, config)),
         **_under("rollout", _of_responses(experience.rows, config)),
         **_under("rollout", _drift(experience)),
         **_under("teacher", _of_teacher(experience, method)),

@@ -4,18 +4,16 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from uniopsd.config import Config
 from uniopsd.console.timing import phase
 from uniopsd.errors import UserError
-from uniopsd.learn.scores import Scorer, Teacher, no_top
+from uniopsd.learn.scores import Teacher, no_top
 from uniopsd.methods import Method
-from uniopsd.model.spec import frozen_copy
 from uniopsd.records import Row, Scores, State, Taught, TopTokens, Values
-from uniopsd.sampling.policy import Policy
 from uniopsd.text import contexts
+from uniopsd.training.setup import Setup
 
 Prompts = Mapping[int, Sequence[Taught]]  # the teacher's, by the index of each taught row
 
@@ -27,29 +25,17 @@ class _Verdict(NamedTuple):
     top: TopTokens | None = None
 
 
-def score_rows(
-    policy: Policy,
-    scorer: Scorer,
-    method: Method,
-    state: State,
-    rows: Sequence[Row],
-    second_model: Teacher | None = None,
-) -> tuple[State, list[Scores]]:
-    """The state with the teacher's weights for the next update, and each row's scores.
-
-    The reference is scored only if the loss needs it and the state holds it.
-    """
-    config = policy.config
-    state = _with_teacher_weights(policy, method, state)
-    teacher = second_model or _student_as_teacher(policy, scorer, state)
+def score_rows(rows: Sequence[Row], state: State, teacher: Teacher, setup: Setup) -> list[Scores]:
+    """Each row's scores. The reference is scored only if the loss needs it and the state has it."""
+    config, method, scorer = setup.config, setup.method, setup.scorer
     prompts = _teacher_prompts(teacher, method, state, rows, config)
-    top_k = min(method.top_k(config), policy.spec.real_tokens)
+    top_k = min(method.top_k(config), scorer.spec.real_tokens)
     plain = {index: row.turn.prompt_ids for index, row in enumerate(rows)}
 
     with phase("teacher"):
         verdicts = _verdicts(teacher, rows, prompts, top_k)
     with phase("behaviour"):
-        rescored = {index: plain[index] for index in prompts} if _trusts_sampler(policy) else plain
+        rescored = {index: plain[index] for index in prompts} if _trusts_sampler(setup) else plain
         behaviour = scorer.of_rows(state.policy_weights, rows, rescored)
     with phase("reference"):
         needs_reference = config.loss.kl > 0 and state.reference
@@ -65,38 +51,13 @@ def score_rows(
             teacher_prefix="",
             teacher_prompt_ids=None,
             rescored=index in behaviour,
-            tagged=_span(policy, method, row),
+            tagged=_span(row, setup),
             top=no_top(len(own), top_k) if top_k else None,
         )
         if index in prompts:
             row_scores = _as_taught(row_scores, prompts[index], verdicts[index], method)
         scores.append(row_scores)
-    return state, scores
-
-
-def _with_teacher_weights(policy: Policy, method: Method, state: State) -> State:
-    """Renews the copy or the average of the trained weights, where one is the teacher."""
-    renew = method.renew_teacher(policy.config)
-    if renew is None:
-        return state
-    trained = state.learner.weights
-    weights = renew(state.stale_teacher, trained, state.update + 1, policy.config)
-    if weights is trained:
-        return dataclasses.replace(state, stale_teacher=frozen_copy(policy.spec, trained))
-    # The optimiser uses the trained arrays up.
-    copies = {
-        name: jnp.copy(trained[name]) for name in trained if weights.get(name) is trained[name]
-    }
-    return dataclasses.replace(state, stale_teacher=weights | copies)
-
-
-def _student_as_teacher(policy: Policy, scorer: Scorer, state: State) -> Teacher:
-    settings = policy.config.teacher
-    if settings.is_second_model or (settings.model == "start" and not state.reference):
-        raise ValueError(f"teacher.model={settings.model} is not loaded. See with_saved_teacher.")
-    if settings.model == "start":
-        return Teacher(policy.chat, scorer, state.reference)
-    return Teacher(policy.chat, scorer, state.policy_weights | state.stale_teacher)
+    return scores
 
 
 def _teacher_prompts(
@@ -141,17 +102,17 @@ def _verdicts(
     }
 
 
-def _trusts_sampler(policy: Policy) -> bool:
+def _trusts_sampler(setup: Setup) -> bool:
     """In float32 the sampler's own numbers agree with ours, and serve for untaught rows."""
-    loss = policy.config.loss
+    loss = setup.config.loss
     feels_rounding = loss.ratio == "row" or loss.importance_cap > 0
-    return policy.spec.dtype == "float32" and not feels_rounding
+    return setup.scorer.spec.dtype == "float32" and not feels_rounding
 
 
-def _span(policy: Policy, method: Method, row: Row) -> tuple[int, int] | None:
-    if "spans" not in method.reads:
+def _span(row: Row, setup: Setup) -> tuple[int, int] | None:
+    if "spans" not in setup.method.reads:
         return None
-    return policy.chat.span(row.turn.response_ids, policy.config.teacher.span_tag)
+    return setup.chat.span(row.turn.response_ids, setup.config.teacher.span_tag)
 
 
 def _as_taught(

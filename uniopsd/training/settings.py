@@ -17,8 +17,8 @@ from uniopsd.learn.losses import asked_by
 from uniopsd.methods import Method
 from uniopsd.methods.table import METHODS
 from uniopsd.records import Row
-from uniopsd.sampling.policy import Policy
 from uniopsd.settings.methods import ablated, keys_of_method, shipped_keys
+from uniopsd.training.setup import Setup
 
 logger = logging.getLogger(__name__)
 
@@ -156,25 +156,24 @@ def point_out_idle_teacher(config: Config, method: Method) -> None:
         )
 
 
-def point_out_unread(rows: Sequence[Row], method: Method, policy: Policy) -> None:
+def point_out_unread(rows: Sequence[Row], setup: Setup) -> None:
     """Warns, once, of privileged text that no teacher reads, or of a teacher that finds none."""
-    config = policy.config
-    context = method.context_in(config)
+    context = setup.method.context_in(setup.config)
     with_prompts = any(row.turn.privileged for row in rows)
     at_all = with_prompts or any(row.turn.next_info.get("privileged") for row in rows)
     if context is not teachers.privileged:
         if at_all and _is_shipped(context):
-            policy.chat.warn_once(
+            setup.chat.warn_once(
                 "The environment gives privileged text, which no teacher reads. To show it to "
                 "one, set teacher.context=privileged, with a method that has a teacher."
             )
     elif not at_all:
-        policy.chat.warn_once(
+        setup.chat.warn_once(
             "teacher.context=privileged found no text in an update. Give info['privileged'], or "
             "a `privileged` column in a file of prompts. teacher/coverage logs the rows taught."
         )
     elif not with_prompts:
-        policy.chat.warn_once(
+        setup.chat.warn_once(
             "Privileged text came only with episodes' last steps, and teacher.context=privileged "
             "reads what comes with a prompt. A context function finds the other in "
             "row.turn.next_info: see docs/how-to/teachers.md."

@@ -20,6 +20,7 @@ from uniopsd.env.curriculum import Curriculum
 from uniopsd.env.environment import Environment, open_environment
 from uniopsd.env.pool import Pool
 from uniopsd.errors import NothingToEvaluate, UserError
+from uniopsd.evaluation.agents import collector_of
 from uniopsd.evaluation.during_training import Evaluator
 from uniopsd.files import PathLike, user_path
 from uniopsd.imitation.warm_start import imitate
@@ -28,7 +29,7 @@ from uniopsd.learn.scores import Scorer
 from uniopsd.methods import Method
 from uniopsd.methods.table import method_of
 from uniopsd.report.summary import run_summary
-from uniopsd.rollout.collector import Collector
+from uniopsd.rollout.source import OnPolicySource
 from uniopsd.settings import freeze, keys_with, load_config
 from uniopsd.settings.resolving import with_keys_of
 from uniopsd.store.checkpoints import Checkpoints
@@ -40,6 +41,7 @@ from uniopsd.training.advice import point_out_futile
 from uniopsd.training.loop import Callback, Trainer
 from uniopsd.training.second_model import Record, SecondModel, differing_parts, kl_to_teacher
 from uniopsd.training.settings import point_out_idle_teacher, point_out_ignored, show_constants
+from uniopsd.training.setup import Setup
 from uniopsd.training.starting_point import StartingPoint, find_starting_point
 from uniopsd.training.workdirs import with_absolute_paths
 
@@ -159,7 +161,7 @@ def open_trainer(config: Config, folder: RunFolder, branch: str = "") -> Iterato
         state = start.state(policy, facts, journal, checkpoints)
         say(f"{'Resuming' if start.resuming else 'Training in'} {folder.path}")
 
-        collector = Collector(policy, stack.enter_context(Pool(config, stop.check)))
+        collector = collector_of(policy, stack.enter_context(Pool(config, stop.check)))
         history = journal.start_at(state.update, config, facts)
         stack.enter_context(stop.listening())
         decorate = method.student_decorator(config)
@@ -168,12 +170,9 @@ def open_trainer(config: Config, folder: RunFolder, branch: str = "") -> Iterato
         if teacher and config.eval.teacher_kl:
             measure_kl = functools.partial(kl_to_teacher, teacher, scorer)
         trainer = Trainer(
-            config=config,
-            method=method,
+            setup=Setup(config, method, policy.chat, scorer, teacher),
             curriculum=Curriculum(environment, tasks[config.env.train_split], config),
-            collector=collector,
-            scorer=scorer,
-            second_model=teacher,
+            source=OnPolicySource(collector, decorate),
             evaluator=Evaluator(config, environment, tasks, collector, decorate, measure_kl),
             journal=journal,
             checkpoints=checkpoints,

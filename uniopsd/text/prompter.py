@@ -1,0 +1,55 @@
+"""Fits the prompts of episodes within the limit on length, and reads their responses."""
+
+from collections.abc import Callable, Iterable, Sequence
+
+from uniopsd.records import Message, Prompt, Turn
+from uniopsd.text.chat import Chat, Fitted
+from uniopsd.text.conversation import fitted
+from uniopsd.text.messages import as_messages, is_prefill
+from uniopsd.text.transcript import Transcript
+
+
+class Prompter:
+    """Serves one batch of episodes, and remembers how far each conversation is tokenised."""
+
+    def __init__(self, chat: Chat) -> None:
+        self._chat = chat
+        # By the identity of an episode's history, which is kept so that no other takes its place.
+        self._transcripts: dict[int, tuple[Sequence[Turn], Transcript]] = {}
+
+    def fitted(
+        self,
+        prompt: Prompt,
+        tools: list[Message] | None = None,
+        history: Sequence[Turn] = (),
+        shorter_prompts: Callable[[], Iterable[Prompt]] = tuple,
+    ) -> Fitted:
+        """The first prompt that fits of those on offer, or else the last one, cut."""
+        chat = self._chat
+        if not isinstance(prompt, str):
+            found = self._transcript(history).fitted(prompt, tools, history)
+        elif tools or chat.fits(prompt):
+            found = fitted(chat, prompt, tools)
+        else:
+            for prompt in shorter_prompts():
+                if isinstance(prompt, str) and chat.fits(prompt):
+                    break
+            found = fitted(chat, prompt)._replace(shortened=True)
+        if found.shortened:
+            chat.warn_once(
+                f"A prompt is longer than {chat.limits.prompt} tokens. Such prompts are "
+                "shortened, and counted as `prompts_shortened`. Raise "
+                "rollout.max_prompt_tokens to keep them whole."
+            )
+        return found
+
+    def _transcript(self, history: Sequence[Turn]) -> Transcript:
+        if id(history) not in self._transcripts:
+            self._transcripts[id(history)] = history, Transcript(self._chat)
+        _, transcript = self._transcripts[id(history)]
+        return transcript
+
+    def response(self, prompt: Prompt, tokens: Sequence[int]) -> str:
+        """What the environment gets. Where the prompt began the response, the template did not."""
+        continued = is_prefill(as_messages(prompt)[-1])
+        return self._chat.decode(tokens) if continued else self._chat.response(tokens)
