@@ -18,11 +18,11 @@ QUICK_TESTS := tests/config tests/console tests/credit tests/files tests/rollout
 	tests/test_layout.py tests/test_doc_pages.py tests/released/test_surface.py \
 	tests/cluster/test_cuda.py tests/envs/index tests/envs/test_rewards.py \
 	tests/envs/test_dialogue.py tests/envs/test_household.py tests/learn/test_losses.py \
-	tests/envs/scienceworld/test_protocol.py tests/study/test_grid.py \
+	tests/envs/scienceworld/test_protocol.py tests/tools/test_grid.py \
 	tests/learn/test_teachers.py tests/methods/test_rules_of_rivals.py \
 	tests/methods/test_peer_ratio.py \
-	tests/model/test_packing.py tests/report/test_intervals.py tests/report/test_pairing.py \
-	tests/sampling/test_block_manager.py tests/store/test_history.py
+	tests/model/test_packing.py tests/evaluation/test_intervals.py tests/evaluation/test_pairing.py \
+	tests/sampling/test_block_manager.py tests/store/test_scoreboard.py
 
 check: lint
 	$(BIN)/pytest --quiet --numprocesses=2 --dist=loadfile $(QUICK_TESTS)

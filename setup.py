@@ -84,7 +84,7 @@ setup(
     package_data={
         "uniopsd_envs": ["*/skills/*", "household_skills/*"],
         "uniopsd.model": ["builtin/*/*"],
-        "uniopsd.report": ["*.html", "*.css", "*.js"],
+        "uniopsd.evaluation.viewer": ["*.html", "*.css", "*.js"],
         "uniopsd_configs": ["ablations/*.py"],
     },
     install_requires=REQUIRED,

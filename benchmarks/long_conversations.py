@@ -16,8 +16,8 @@ from uniopsd.model.hub.description import load_tokenizer
 from uniopsd.model.hub.source import model_folder
 from uniopsd.records import Turn
 from uniopsd.text.chat import Chat, Limits
+from uniopsd.text.growing_prompt import GrowingPrompt
 from uniopsd.text.messages import assistant_message, user_message
-from uniopsd.text.transcript import Transcript
 
 EPISODES = 4
 TURNS = 100, 200, 400
@@ -28,7 +28,7 @@ def seconds_for(chat: Chat, turn_count: int) -> float:
     """The time that it takes to make every prompt of the episodes."""
     seconds = 0.0
     for episode in range(EPISODES):
-        transcript = Transcript(chat)
+        transcript = GrowingPrompt(chat)
         messages = [user_message(f"Find the key in house {episode}.")]
         turns: list[Turn] = []
         for number in range(turn_count):

@@ -142,7 +142,7 @@ def start(*arguments, trap=None, log=None, **variables):
     context.set_forkserver_preload(
         [
             "uniopsd.training.start",
-            "uniopsd.report.summary",
+            "uniopsd.training.summary",
             "transformers.models.auto.tokenization_auto",
         ]
     )

@@ -8,7 +8,7 @@ __version__ = "0.1.0"
 # The public interface, beside `uniopsd.credit`. It loads on first use, so that importing the
 # package loads no JAX.
 _PUBLIC = {
-    "KeepHistory": "uniopsd.env.history",
+    "KeepHistory": "uniopsd.env.keep_history",
     "Method": "uniopsd.methods",
     "StopTraining": "uniopsd.training.loop",
     "UserError": "uniopsd.errors",

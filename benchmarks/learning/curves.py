@@ -8,8 +8,8 @@ from pathlib import PurePath
 
 from matplotlib.figure import Figure
 
-from uniopsd.report.intervals import over_episodes
-from uniopsd.report.runs import find_runs
+from uniopsd.evaluation.intervals import over_episodes
+from uniopsd.tools.report.runs import find_runs
 
 
 def main(out: str, *paths: str) -> None:

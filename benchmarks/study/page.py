@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from scipy import optimize, stats
 
 from benchmarks.study import design, figures
-from uniopsd.report.intervals import over_seeds
+from uniopsd.evaluation.intervals import over_seeds
 
 PAGE = figures.RESULTS / "study.md"
 PLOT = figures.RESULTS.parent / "images/study.png"

@@ -12,8 +12,8 @@ from tests.faults import tiny_config
 from tests.runs import printed, read_lines
 from uniopsd import train
 from uniopsd.cli import main
-from uniopsd.report.outcomes import paired, reliability
-from uniopsd.report.pairing import pair_tasks
+from uniopsd.evaluation.estimates import paired, reliability
+from uniopsd.evaluation.pairing import pair_tasks
 from uniopsd.store.outcomes import Outcome, Outcomes
 
 

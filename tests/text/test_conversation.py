@@ -18,9 +18,9 @@ from uniopsd.sampling.responder import EngineResponder, Query
 from uniopsd.store import portable
 from uniopsd.text.chat import Chat, Limits
 from uniopsd.text.conversation import fitted
+from uniopsd.text.growing_prompt import GrowingPrompt
 from uniopsd.text.messages import assistant_message as assistant
 from uniopsd.text.messages import user_message as user
-from uniopsd.text.transcript import Transcript
 
 NO_TOOLS = CHATML[CHATML.index("{% for") :]
 TAGS = "<think>", "</think>", "<tool_call>", "</tool_call>", "<tool_response>", "</tool_response>"
@@ -114,7 +114,7 @@ def test_a_server_that_parses_thoughts_and_calls_is_served_the_same(family, cont
 def test_a_transcript_gives_what_the_whole_history_gives(family, script, keep, thinking, limit):
     shortest = len(chat_of(family, keep, thinking).prompt_ids(""))
     chat = chat_of(family, keep, thinking, shortest + limit)
-    transcript, messages, turns = Transcript(chat), [user("Task")], []
+    transcript, messages, turns = GrowingPrompt(chat), [user("Task")], []
     transcript.fitted(messages, None, turns)
     for number, (response, reply) in enumerate(script):
         turns.append(turn_of(chat, response))
@@ -125,7 +125,7 @@ def test_a_transcript_gives_what_the_whole_history_gives(family, script, keep, t
 
 
 def play(chat, count, edit=lambda messages: messages):
-    transcript, messages, turns = Transcript(chat), [user("Task")], []
+    transcript, messages, turns = GrowingPrompt(chat), [user("Task")], []
     for number in range(count):
         messages = edit(messages)
         yield transcript.fitted(messages, None, turns), messages, turns

@@ -16,7 +16,7 @@ from uniopsd.errors import UserError
 from uniopsd.files import Record
 from uniopsd.methods.table import METHODS, find_method
 from uniopsd.store.run_folder import RunFolder
-from uniopsd.study.recredit import credit_rows
+from uniopsd.tools.recredit import credit_rows
 from uniopsd.training.start import open_trainer
 
 SKILLS = "[Privileged Skill Information]\n"

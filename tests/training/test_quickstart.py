@@ -17,7 +17,7 @@ from uniopsd.learn import teachers
 from uniopsd.model.hub.source import model_folder
 from uniopsd.store.checkpoints import open_run
 from uniopsd.store.export import export
-from uniopsd.study.recredit import credit_files
+from uniopsd.tools.recredit import credit_files
 
 CREDIT_FIELDS = (
     "episode_credit outcome_credit hindsight_credit outcome_weight fused_credit advantages"

@@ -13,7 +13,7 @@ from uniopsd.credit import Controller, assign_credit, make_rows
 from uniopsd.methods.table import METHODS, method_of
 from uniopsd.settings import freeze
 from uniopsd.training import schedules
-from uniopsd.training.settings import ignored_keys, show_constants
+from uniopsd.training.unused_settings import ignored_keys, show_constants
 
 RIVALS = [
     "gigpo",

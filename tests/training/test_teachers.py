@@ -20,7 +20,7 @@ from uniopsd.imitation.demonstrations import from_expert
 from uniopsd.learn.teachers import hindsight_prefix
 from uniopsd.methods.table import method_of
 from uniopsd.model.hub import description, source
-from uniopsd.training import settings
+from uniopsd.training import unused_settings
 from uniopsd.training.second_model import tokenizer_difference
 
 STUDENT = source.model_folder("builtin:household", weights=True)
@@ -238,8 +238,8 @@ def test_a_context_function_sees_the_future_and_may_give_several(tmp_path, stude
 def test_what_has_no_effect_is_said(method, given, said, caplog):
     config = small_config(method, **given)
     with caplog.at_level(logging.WARNING):
-        settings.point_out_ignored(config, method_of(config))
-        settings.point_out_idle_teacher(config, method_of(config))
+        unused_settings.point_out_ignored(config, method_of(config))
+        unused_settings.point_out_idle_teacher(config, method_of(config))
     assert said in caplog.text and bool(said) == bool(caplog.text)
 
 

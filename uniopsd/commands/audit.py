@@ -65,7 +65,7 @@ def run(args: argparse.Namespace, overrides: Overrides) -> Results:
         raise UserError("--quick estimates no advantages, so it takes no --stored or --methods.")
 
     from uniopsd.cluster import hosts
-    from uniopsd.study.audit import audit_run
+    from uniopsd.tools.audit.audit import audit_run
 
     if args.quick:
         result = _quick(args, overrides, sizes["tasks"])
@@ -83,7 +83,7 @@ def _quick(args: argparse.Namespace, overrides: Overrides, tasks: int) -> dict[s
     from uniopsd.evaluation.agents import saved_agent, untrained_agent
     from uniopsd.settings import load_config
     from uniopsd.store.checkpoints import open_run
-    from uniopsd.study.reading import quick_audit
+    from uniopsd.tools.audit.reading import quick_audit
 
     if args.workdir:
         trained = open_run(args.workdir, args.step, overrides)

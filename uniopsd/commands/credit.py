@@ -21,6 +21,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, overrides: Overrides) -> Results:
-    from uniopsd.study.recredit import credit_files
+    from uniopsd.tools.recredit import credit_files
 
     return credit_files(args.rows, overrides | ({"method": args.method} if args.method else {}))

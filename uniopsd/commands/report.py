@@ -25,6 +25,6 @@ def run(args: argparse.Namespace, overrides: Overrides) -> Results:
         )
     os.environ["JAX_PLATFORMS"] = "cpu"  # A trainer may be using the accelerators.
 
-    from uniopsd.report.write import write_report
+    from uniopsd.tools.report.write import write_report
 
     return [write_report(args.runs, args.out, args.baseline, overrides.get("eval.metric"))]

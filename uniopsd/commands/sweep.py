@@ -54,7 +54,7 @@ def run(args: argparse.Namespace, overrides: Overrides) -> Results:
         raise UserError("--workdir must be a local folder. Give a gs:// path as checkpoint.dir.")
 
     from uniopsd.files import user_path
-    from uniopsd.study.sweep import plan_jobs, plan_jobs_of_configs, run_jobs
+    from uniopsd.tools.sweep import plan_jobs, plan_jobs_of_configs, run_jobs
 
     workdir = user_path(args.workdir)
     if args.configs is None:

@@ -33,8 +33,8 @@ def run(args: argparse.Namespace, overrides: Overrides) -> Results:
     config = load_config(args.config, overrides) if args.config else None  # before slow imports
 
     from uniopsd.cluster import hosts
-    from uniopsd.report.summary import show_summary
     from uniopsd.training.start import train
+    from uniopsd.training.summary import show_summary
     from uniopsd.training.workdirs import branched_run, default_workdir, stored_run
 
     if args.branch:

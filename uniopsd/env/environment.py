@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import Any
 
 from uniopsd.config import Config, EnvConfig
-from uniopsd.env.history import KeepHistory
+from uniopsd.env.keep_history import KeepHistory
 from uniopsd.env.registry import Constructor, constructor, point_out_ignored
 from uniopsd.env.steps import Breach, Step, fields_of, flag, further_info, number, prompt_of
 from uniopsd.errors import UserError

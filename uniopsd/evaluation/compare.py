@@ -9,10 +9,10 @@ from uniopsd.config import Config, flatten
 from uniopsd.env.environment import Environment, open_environment
 from uniopsd.errors import UserError
 from uniopsd.evaluation.agents import saved_agent
+from uniopsd.evaluation.estimates import paired
 from uniopsd.evaluation.evaluate import evaluate_model
+from uniopsd.evaluation.pairing import check_same_data, pair_tasks
 from uniopsd.evaluation.playing import fingerprints_of
-from uniopsd.report.outcomes import paired
-from uniopsd.report.pairing import check_same_data, pair_tasks
 from uniopsd.settings import differences, freeze
 from uniopsd.store.checkpoints import SavedRun, open_run, split_step
 from uniopsd.store.evaluations import SavedEvaluation

@@ -14,6 +14,7 @@ from uniopsd.env.environment import Environment, open_environment
 from uniopsd.env.pool import Pool
 from uniopsd.errors import UserError
 from uniopsd.evaluation.agents import Agent, collector_of, saved_agent, untrained_agent
+from uniopsd.evaluation.estimates import metric_summary, reliability
 from uniopsd.evaluation.playing import (
     Play,
     choose_episodes,
@@ -22,11 +23,10 @@ from uniopsd.evaluation.playing import (
     play_all,
     with_weights,
 )
+from uniopsd.evaluation.viewer import evaluation_page
 from uniopsd.files import PathLike
 from uniopsd.learn.skills import check_bank, with_skills
 from uniopsd.records import Episode
-from uniopsd.report.outcomes import metric_summary, reliability
-from uniopsd.report.viewer import evaluation_page
 from uniopsd.rollout.episodes import play_episodes
 from uniopsd.sampling.server import Server
 from uniopsd.settings import freeze

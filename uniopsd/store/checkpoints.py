@@ -18,8 +18,8 @@ from uniopsd.files import PathLike, user_path
 from uniopsd.model.spec import ModelSpec, frozen_copy, new_learner
 from uniopsd.records import Learner, State, Weights
 from uniopsd.store.arrays import ArrayStore, Damaged
-from uniopsd.store.history import History
 from uniopsd.store.run_folder import RunFolder
+from uniopsd.store.scoreboard import Scoreboard
 
 logger = logging.getLogger(__name__)
 
@@ -71,11 +71,11 @@ class Checkpoints:
     def steps(self) -> list[int]:
         return self.arrays.steps()
 
-    def save(self, state: State, history: History) -> None:
+    def save(self, state: State, scoreboard: Scoreboard) -> None:
         """Saves a state unless it is there already, and removes the steps that are not kept."""
         if state.update not in self.steps():
             self._write(state)
-        self._prune(history)
+        self._prune(scoreboard)
 
     def _write(self, state: State) -> None:
         if state.update == 0:  # Later steps need the starting model as their reference or base.
@@ -90,9 +90,9 @@ class Checkpoints:
         self.failed = False
 
     @hosts.leader_only
-    def _prune(self, history: History) -> None:
+    def _prune(self, scoreboard: Scoreboard) -> None:
         steps = self.arrays.steps()
-        best = history.best(steps)
+        best = scoreboard.best(steps)
         self.arrays.keep_only([0, best or 0, *steps[-self.keep :]])
 
     def adopt(
@@ -210,16 +210,16 @@ def split_step(name: str) -> tuple[str, Step]:
 
 
 def _best_step(folder: RunFolder, steps: list[int], metric: str) -> int:
-    history = folder.history(metric)
-    if not history.scores.keys() & steps:
+    scoreboard = folder.scoreboard(metric)
+    if not scoreboard.scores.keys() & steps:
         raise UserError(f"No checkpoint in {folder.path} was evaluated. Give --step a number.")
-    best = history.best(steps)
+    best = scoreboard.best(steps)
     if best is None:
         raise UserError(
             f"No checkpoint in {folder.path} has a value of eval.metric={metric}. Choose another "
             "metric, or give --step a number."
         )
-    best_ever = history.best(history.scores)
+    best_ever = scoreboard.best(scoreboard.scores)
     if best_ever != best:
         logger.warning(
             "Update %d had the best %s, but has no checkpoint. The best of those kept is %d.",
@@ -227,7 +227,7 @@ def _best_step(folder: RunFolder, steps: list[int], metric: str) -> int:
             metric,
             best,
         )
-    elif best == history.first_update and len(history.scores) > 1:
+    elif best == scoreboard.first_update and len(scoreboard.scores) > 1:
         logger.warning(
             "The best step is %d, before any training in %s: no later one has a higher %s. "
             "eval.metric chooses the measure.",

@@ -28,11 +28,11 @@ from uniopsd.files import write_whole
 from uniopsd.model.hub.description import describing_files
 from uniopsd.store.arrays import ArrayStore
 from uniopsd.store.evaluations import RunEvaluation
-from uniopsd.store.history import History
 from uniopsd.store.outcomes import Outcomes, outcomes_record
 from uniopsd.store.provenance import updated_provenance
 from uniopsd.store.resuming import check_resume
 from uniopsd.store.run_folder import FORMAT_VERSION, Metrics, RunFolder
+from uniopsd.store.scoreboard import Scoreboard
 from uniopsd.store.trackers import Tracker
 
 logger = logging.getLogger(__name__)
@@ -106,9 +106,9 @@ class Journal:
             with contextlib.suppress(OSError):
                 path.rmdir()
 
-    def start_at(self, update: int, config: Config, facts: Mapping[str, Any]) -> History:
+    def start_at(self, update: int, config: Config, facts: Mapping[str, Any]) -> Scoreboard:
         """Makes `update` the last one in the log, and gives the evaluations up to it."""
-        return History.of(self._start_at(update, config, facts), config.eval.metric)
+        return Scoreboard.of(self._start_at(update, config, facts), config.eval.metric)
 
     @hosts.leader_only
     def _start_at(self, update: int, config: Config, facts: Mapping[str, Any]) -> list[Metrics]:

@@ -23,9 +23,9 @@ from uniopsd.files import (
     user_path,
     write_whole,
 )
-from uniopsd.store.history import History
 from uniopsd.store.migrations import stored_config
 from uniopsd.store.outcomes import Outcomes, parse_outcomes
+from uniopsd.store.scoreboard import Scoreboard
 
 FORMAT_VERSION = 1
 
@@ -148,8 +148,8 @@ class RunFolder:
         values.pop("provenance", None)
         return stored_config(values, overrides)
 
-    def history(self, metric: str) -> History:
-        return History.of(self.metrics(), metric)
+    def scoreboard(self, metric: str) -> Scoreboard:
+        return Scoreboard.of(self.metrics(), metric)
 
     def checkpoint_dir(self, config: Config) -> str:
         return config.checkpoint.dir or str(self.path.absolute() / "checkpoints")

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Sequence
 from uniopsd.records import Message, Prompt, Turn
 from uniopsd.text.chat import Chat, Fitted
 from uniopsd.text.conversation import fitted
+from uniopsd.text.growing_prompt import GrowingPrompt
 from uniopsd.text.messages import as_messages, is_prefill
-from uniopsd.text.transcript import Transcript
 
 
 class Prompter:
@@ -15,7 +15,7 @@ class Prompter:
     def __init__(self, chat: Chat) -> None:
         self._chat = chat
         # By the identity of an episode's history, which is kept so that no other takes its place.
-        self._transcripts: dict[int, tuple[Sequence[Turn], Transcript]] = {}
+        self._conversations: dict[int, tuple[Sequence[Turn], GrowingPrompt]] = {}
 
     def fitted(
         self,
@@ -27,7 +27,7 @@ class Prompter:
         """The first prompt that fits of those on offer, or else the last one, cut."""
         chat = self._chat
         if not isinstance(prompt, str):
-            found = self._transcript(history).fitted(prompt, tools, history)
+            found = self._conversation(history).fitted(prompt, tools, history)
         elif tools or chat.fits(prompt):
             found = fitted(chat, prompt, tools)
         else:
@@ -43,11 +43,11 @@ class Prompter:
             )
         return found
 
-    def _transcript(self, history: Sequence[Turn]) -> Transcript:
-        if id(history) not in self._transcripts:
-            self._transcripts[id(history)] = history, Transcript(self._chat)
-        _, transcript = self._transcripts[id(history)]
-        return transcript
+    def _conversation(self, history: Sequence[Turn]) -> GrowingPrompt:
+        if id(history) not in self._conversations:
+            self._conversations[id(history)] = history, GrowingPrompt(self._chat)
+        _, conversation = self._conversations[id(history)]
+        return conversation
 
     def response(self, prompt: Prompt, tokens: Sequence[int]) -> str:
         """What the environment gets. Where the prompt began the response, the template did not."""

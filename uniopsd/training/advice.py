@@ -12,7 +12,7 @@ from uniopsd.config import Config
 from uniopsd.methods import Method
 from uniopsd.methods.table import method_of
 from uniopsd.store.run_folder import Metrics
-from uniopsd.training.settings import learns_from_returns
+from uniopsd.training.unused_settings import learns_from_returns
 
 logger = logging.getLogger(__name__)
 

@@ -12,13 +12,13 @@ from uniopsd.methods import Evaluated
 from uniopsd.records import State
 from uniopsd.rollout.source import EpisodeSource
 from uniopsd.store.checkpoints import Checkpoints
-from uniopsd.store.history import History
 from uniopsd.store.journal import Journal
 from uniopsd.store.run_folder import Metrics
+from uniopsd.store.scoreboard import Scoreboard
 from uniopsd.training.advice import Adviser
 from uniopsd.training.metrics import update_metrics, update_rows
-from uniopsd.training.settings import point_out_unread
 from uniopsd.training.setup import Setup
+from uniopsd.training.unused_settings import point_out_unread
 from uniopsd.training.update import update
 
 Callback = Callable[[Metrics], object]  # gets each update's line of metrics
@@ -42,7 +42,7 @@ class Trainer:
     checkpoints: Checkpoints
     check_stop: Callable[[], None]
     state: State  # that of the last update that was logged
-    history: History  # of its evaluations
+    scoreboard: Scoreboard  # of its evaluations
 
     @property
     def config(self) -> Config:
@@ -86,7 +86,7 @@ class Trainer:
     def state_after_evaluation(self) -> State:
         """Shows the method the last update's score. Only a regular one is the same on resuming."""
         state = self.state
-        score = self.history.scores.get(state.update)
+        score = self.scoreboard.scores.get(state.update)
         if score is None or not _due(state.update, self.config.eval.every):
             return state
         evaluated = Evaluated(state.update, score, state.method_state, self.config)
@@ -100,19 +100,19 @@ class Trainer:
         metrics: Metrics = {}
         best = False
         if config.eval.every and (last or _due(number, config.eval.every)):
-            if number not in self.history.scores:
-                final = last or number == self.history.first_update
+            if number not in self.scoreboard.scores:
+                final = last or number == self.scoreboard.first_update
                 evaluation = self.evaluator.evaluate(self.state.policy_weights, number, final)
                 self.journal.add_evaluation(evaluation)
-                self.history.scores[number] = evaluation.score
+                self.scoreboard.scores[number] = evaluation.score
                 metrics = evaluation.metrics
-            best = self.history.best([*self.checkpoints.steps(), number]) == number
+            best = self.scoreboard.best([*self.checkpoints.steps(), number]) == number
         if last or best or _due(number, config.checkpoint.every):
             self.save()
         return metrics
 
     def save(self) -> None:
-        self.checkpoints.save(self.state, self.history)
+        self.checkpoints.save(self.state, self.scoreboard)
 
     def call_back(self, callbacks: Sequence[Callback], metrics: Metrics) -> bool:
         """Calls each callback, and tells whether to go on. A fault in one loses no training."""

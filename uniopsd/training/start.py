@@ -28,7 +28,6 @@ from uniopsd.learn.optimiser import Diverged
 from uniopsd.learn.scores import Scorer
 from uniopsd.methods import Method
 from uniopsd.methods.table import method_of
-from uniopsd.report.summary import run_summary
 from uniopsd.rollout.source import OnPolicySource
 from uniopsd.settings import freeze, keys_with, load_config
 from uniopsd.settings.resolving import with_keys_of
@@ -40,9 +39,14 @@ from uniopsd.training import schedules
 from uniopsd.training.advice import point_out_futile
 from uniopsd.training.loop import Callback, Trainer
 from uniopsd.training.second_model import Record, SecondModel, differing_parts, kl_to_teacher
-from uniopsd.training.settings import point_out_idle_teacher, point_out_ignored, show_constants
 from uniopsd.training.setup import Setup
 from uniopsd.training.starting_point import StartingPoint, find_starting_point
+from uniopsd.training.summary import run_summary
+from uniopsd.training.unused_settings import (
+    point_out_idle_teacher,
+    point_out_ignored,
+    show_constants,
+)
 from uniopsd.training.workdirs import with_absolute_paths
 
 logger = logging.getLogger(__name__)
@@ -162,7 +166,7 @@ def open_trainer(config: Config, folder: RunFolder, branch: str = "") -> Iterato
         say(f"{'Resuming' if start.resuming else 'Training in'} {folder.path}")
 
         collector = collector_of(policy, stack.enter_context(Pool(config, stop.check)))
-        history = journal.start_at(state.update, config, facts)
+        scoreboard = journal.start_at(state.update, config, facts)
         stack.enter_context(stop.listening())
         decorate = method.student_decorator(config)
         scorer = Scorer(policy.spec, policy.layout, config.rollout.temperature, stop.check_together)
@@ -178,7 +182,7 @@ def open_trainer(config: Config, folder: RunFolder, branch: str = "") -> Iterato
             checkpoints=checkpoints,
             check_stop=stop.check_together,
             state=state,
-            history=history,
+            scoreboard=scoreboard,
         )
         del state  # Otherwise its stale teacher would outlive its renewal.
         yield trainer

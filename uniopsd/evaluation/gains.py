@@ -1,0 +1,39 @@
+"""What a run gained between its first and its last evaluation, task by task."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from uniopsd.evaluation.estimates import paired
+from uniopsd.evaluation.pairing import Unpaired, Warn, pair_tasks
+from uniopsd.store.reader import Run
+
+
+def _as_gain(comparison: Mapping[str, Any]) -> dict[str, Any]:
+    names = {"tasks": "tasks", "a": "before", "b": "after", "difference": "gain"}
+    names |= {"low": "low", "high": "high"}
+    return {name: comparison[key] for key, name in names.items() if key in comparison}
+
+
+def run_gains(run: Run, warn: Warn) -> dict[str, dict[str, Any]]:
+    """For each evaluated split: `eval.metric` before and after, and the gain's paired interval."""
+    settings = run.config.eval
+    first_update = int(run.metrics[0]["update"])
+    found = {}
+    for split in filter(None, (settings.split, settings.final_split)):
+        before = run.folder.read_outcomes(split, first_update)
+        after = run.folder.read_outcomes(split, run.updates)
+        if run.updates == first_update or before is None or after is None:
+            continue
+        try:
+            pairs = pair_tasks(before, after, settings.metric, warn)
+        except Unpaired as error:
+            warn(f"No gain can be given for '{split}'. {error}")
+            continue
+        if len(pairs) < 2:
+            continue
+        comparison = paired(pairs, settings.metric)
+        found[split] = _as_gain(comparison)
+        if "environments" in comparison:
+            parts = comparison["environments"].items()
+            found[split]["environments"] = {name: _as_gain(part) for name, part in parts}
+    return found

@@ -1,0 +1,1 @@
+"""Commands that examine hardware or runs, or start many. Training imports none of them."""
