@@ -12,6 +12,7 @@ from typing import NoReturn
 
 from uniopsd.console.interrupts import insistent_interrupt
 from uniopsd.errors import UserError
+from uniopsd.files import without_secrets
 from uniopsd.usercode.tracebacks import cause_traceback, own_traceback
 
 COMMANDS = (
@@ -90,12 +91,16 @@ def _report_unraisable(event: "sys.UnraisableHookArgs") -> None:
         sys.__unraisablehook__(event)
 
 
+def _tell(text: str) -> None:
+    print(without_secrets(text), file=sys.stderr, flush=True)
+
+
 class _StandardError(logging.Handler):
     """Looks standard error up for each line, so that lines appear above a progress bar."""
 
     def emit(self, record: logging.LogRecord) -> None:
         warning = "Warning: " if record.levelno >= logging.WARNING else ""
-        print(warning + self.format(record), file=sys.stderr, flush=True)
+        _tell(warning + self.format(record))
 
 
 def _run(words: Sequence[str]) -> None:
@@ -107,10 +112,10 @@ def _run(words: Sequence[str]) -> None:
 
 def _show(error: BaseException, message: str, user_traceback: str, debug: bool) -> None:
     if debug:
-        traceback.print_exception(error)
+        _tell("".join(traceback.format_exception(error)).rstrip())
     elif user_traceback:
-        print(user_traceback, file=sys.stderr)
-    print(f"uniopsd: {message}", file=sys.stderr)
+        _tell(user_traceback)
+    _tell(f"uniopsd: {message}")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -133,6 +138,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             _show(error, message, user_traceback, debug)
             return 1
         if not isinstance(error, BrokenPipeError):  # as in `uniopsd credit ... | head`
-            raise
+            _tell(traceback.format_exc().rstrip())
+            return 1
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0

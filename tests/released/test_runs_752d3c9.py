@@ -105,15 +105,14 @@ def test_the_runs_report(facts, capsys):
 
 
 def test_outcomes_without_fingerprints_are_not_paired_with_a_rewritten_file(facts, capsys, caplog):
-    Path("test.jsonl").write_text(Path("test.jsonl").read_text().replace("PEN", "COIN"))
+    original = Path("test.jsonl").read_text()
+    Path("test.jsonl").write_text(original.replace("PEN", "COIN"))
     assert main(["compare", "kept_prompts", "prompts"]) == 1
     assert "The data has changed" in capsys.readouterr().err
-    for updates in (4, 5):  # The second start finds the new checksum in config.json.
-        (summary,) = printed(
-            capsys, "train", "--workdir=prompts", f"--config.num_updates={updates}"
-        )
-        assert "gains" not in summary
-    assert "No gain can be given for 'test'" in caplog.text
+    assert main(["train", "--workdir=prompts", "--config.num_updates=4"]) == 1
+    assert "The rows have changed" in capsys.readouterr().err
+    Path("test.jsonl").write_text(original)
+    printed(capsys, "train", "--workdir=prompts", "--config.num_updates=4")
 
     # From its first resume on, the run also knows its reward's code.
     assert "The code of" not in caplog.text

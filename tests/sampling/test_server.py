@@ -70,6 +70,7 @@ def ask(monkeypatch, capsys, tmp_path):
     def ask(faults, episodes):
         with serve(Chat, faults=faults, asked=[], together=threading.Barrier(episodes)) as running:
             flags = small_flags(eval__episodes=episodes, env__max_turns=1, rollout__stop="STOP")
+            flags.append("--server-key=OPENAI_API_KEY")
             status = main(
                 ["evaluate", *flags, f"--server={running.url}/v1/", f"--out={tmp_path}/out"]
             )
@@ -205,9 +206,27 @@ def test_retry_after_only_lengthens_a_pause():
         ("models.example:8000/v2/chat/completions", False, "http://models.example:8000/v2"),
         ("localhost:8000", True, "http://localhost:8000/v1"),
         ("[::1]:8000", True, "http://[::1]:8000/v1"),
-        ("http://models.example", True, "http://models.example/v1"),
     ],
 )
-def test_a_key_is_encrypted_unless_the_address_says_otherwise(address, has_key, url, caplog):
+def test_an_address_is_completed_so_that_a_key_is_encrypted(address, has_key, url):
     assert endpoint.base_url(address, has_key) == url
-    assert ("unencrypted" in caplog.text) == address.startswith("http:")
+
+
+def test_a_key_never_goes_to_another_machine_unencrypted():
+    with pytest.raises(UserError, match="unencrypted"):
+        endpoint.base_url("http://models.example", has_key=True)
+
+
+def test_a_key_goes_only_where_it_was_said_to_belong(monkeypatch):
+    monkeypatch.setenv("OPENAI_API_KEY", KEY)
+    monkeypatch.setenv("MINE", "mine")
+    monkeypatch.delenv("OPENAI_BASE_URL", raising=False)
+    addresses = "api.openai.com", "https://api.openai.com.example/v1", "localhost:8000"
+    assert [endpoint.key_for(address) for address in addresses] == [KEY, "", ""]
+    monkeypatch.setenv("OPENAI_BASE_URL", "http://localhost:8000/v1")
+    assert [endpoint.key_for(address) for address in addresses] == ["", "", KEY]
+    assert endpoint.key_for("localhost:9000") == ""
+    assert endpoint.key_for("localhost:9000", "MINE") == "mine"
+    with pytest.raises(UserError, match="no environment variable") as refusal:
+        endpoint.key_for("localhost:9000", KEY)
+    assert KEY not in str(refusal.value)

@@ -19,8 +19,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--skills", action="store_true", help="put skills in the prompt")
     parser.add_argument("--samples", type=count, default=1, metavar="K", help="episodes a task")
     parser.add_argument("--out", metavar="DIR", help="a new folder that keeps every episode")
+    parser.add_argument("--server", metavar="URL", help="an OpenAI-compatible endpoint")
     parser.add_argument(
-        "--server", metavar="URL", help="an OpenAI-compatible endpoint; its key is OPENAI_API_KEY"
+        "--server-key",
+        default="",
+        metavar="VARIABLE",
+        help="the environment variable that holds its key (default: OPENAI_API_KEY, but only for "
+        "the server of OPENAI_BASE_URL, or else OpenAI's)",
     )
     parser.add_argument("--server-model", default="", metavar="NAME", help="default: its only one")
     parser.add_argument(
@@ -35,7 +40,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace, overrides: Overrides) -> Results:
     if bool(args.workdir) == bool(args.config) or (args.config and args.step):
         raise UserError("Give --workdir (and maybe --step) for a checkpoint, or --config alone.")
-    if (args.server and args.workdir) or (args.server_model and not args.server):
+    if (args.server and args.workdir) or (
+        (args.server_model or args.server_key) and not args.server
+    ):
         raise UserError("A server needs --server for its address and --config for the benchmark.")
 
     from uniopsd.cluster import hosts
@@ -50,7 +57,7 @@ def run(args: argparse.Namespace, overrides: Overrides) -> Results:
     if args.server:
         config = load_config(args.config, overrides)
         connect = functools.partial(
-            Server, args.server, args.server_model, config, args.concurrency
+            Server, args.server, args.server_model, config, args.concurrency, args.server_key
         )
         return [evaluate_model(config, open_environment(config), connect, **options).result]
     if args.workdir:

@@ -6,7 +6,7 @@ It only declares. `uniopsd.settings` puts files, flags, a method and an environm
 from uniopsd.config.declaring import setting
 from uniopsd.config.editable import default_config
 from uniopsd.config.environments import environment_settings, path_options
-from uniopsd.config.keys import flatten, nested
+from uniopsd.config.keys import flatten, nested, public_values
 from uniopsd.config.schema import (
     Config,
     CreditConfig,
@@ -37,6 +37,7 @@ __all__ = [
     "flatten",
     "nested",
     "path_options",
+    "public_values",
     "read_config",
     "setting",
     "shipped_configs",

@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import difflib
+import json
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +12,7 @@ from ml_collections import ConfigDict
 from uniopsd.config.declaring import Keys, Values, keys_of
 from uniopsd.config.schema import Config
 from uniopsd.errors import UserError
+from uniopsd.files import concealed
 
 TRAINER_KEYS = keys_of(Config)
 
@@ -35,8 +37,17 @@ def flatten(config: Any, prefix: str = "") -> Values:
     return flat
 
 
+def public_values(config: Config) -> Values:
+    """The same without secrets, as a config is stored, shown and compared."""
+    environment = concealed(config.env.values() | {"options": "{}"})
+    options = json.loads(config.env.options)
+    hidden = concealed(options)
+    environment["options"] = config.env.options if hidden == options else json.dumps(hidden)
+    return flatten(config) | flatten(environment, "env.")
+
+
 def nested(config: Any) -> dict[str, Any]:
-    """The same as a dict of sections."""
+    """A config or its dotted keys, as a dict of sections."""
     tree: dict[str, Any] = collections.defaultdict(dict)
     for key, value in flatten(config).items():
         section, _, name = key.rpartition(".")

@@ -14,6 +14,7 @@ from uniopsd.env.keep_history import KeepHistory
 from uniopsd.env.registry import Constructor, constructor, point_out_ignored
 from uniopsd.env.steps import Breach, Step, fields_of, flag, further_info, number, prompt_of
 from uniopsd.errors import UserError
+from uniopsd.files import concealed
 from uniopsd.records import Prompt
 from uniopsd.usercode.awaiting import resolved
 from uniopsd.usercode.isolation import Sandbox, seed_globals
@@ -80,7 +81,7 @@ class Environment:
     def facts(self, method: str) -> dict[str, Any]:
         """Returns the JSON that `describe` or `prepare` gives; nothing if the method is absent."""
         found = self.optional(method)
-        return found() if found else {}
+        return concealed(found()) if found else {}
 
     def tasks(self, split: str) -> list[str]:
         """Lists a split's tasks. Which are held out depends on their ids alone, and on no seed."""

@@ -15,6 +15,7 @@ from uniopsd.config import EnvConfig
 from uniopsd.config.environments import DECLARED_KEYS
 from uniopsd.env.keys import environment_keys
 from uniopsd.errors import UserError
+from uniopsd.files import concealed, with_secrets
 from uniopsd.usercode.awaiting import resolved
 from uniopsd.usercode.imports import SCRIPT
 from uniopsd.usercode.isolation import import_isolated
@@ -73,7 +74,7 @@ def _taken_keys(config: EnvConfig) -> dict[str, Any]:
 def constructor(config: EnvConfig) -> Constructor:
     """Returns a function that makes an instance of the config's environment."""
     spec, entry_point = _registered(config.id)
-    arguments = _taken_keys(config) | json.loads(config.options)
+    arguments = with_secrets(_taken_keys(config) | json.loads(config.options))
     try:
         inspect.signature(entry_point).bind(**spec.kwargs | arguments)
     except TypeError as error:
@@ -100,4 +101,5 @@ def point_out_ignored(config: EnvConfig) -> None:
     for name, value in config.values().items():
         was_set = f"env.{name}" not in keys or value != keys[f"env.{name}"].default
         if was_set and name not in read:
-            logger.warning("env.%s is set to %r, and %s ignores it.", name, value, config.id)
+            shown = concealed(value, name, name)
+            logger.warning("env.%s is set to %r, and %s ignores it.", name, shown, config.id)

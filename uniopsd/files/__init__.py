@@ -5,6 +5,7 @@ from uniopsd.files.fields import Record, as_record, check_format
 from uniopsd.files.json_files import read_json, read_records
 from uniopsd.files.messages import holds_messages, read_messages, read_tools
 from uniopsd.files.paths import PathLike, cache_dir, locate, user_path
+from uniopsd.files.secrets import concealed, with_secrets, without_secrets
 from uniopsd.files.sources import Source, absolute_paths, data_files
 from uniopsd.files.tables import TableRow, parquet_records, read_table
 from uniopsd.files.text import read_text
@@ -20,6 +21,7 @@ __all__ = [
     "as_record",
     "cache_dir",
     "check_format",
+    "concealed",
     "data_files",
     "holds_messages",
     "locate",
@@ -32,5 +34,7 @@ __all__ = [
     "read_tools",
     "structure_in",
     "user_path",
+    "with_secrets",
+    "without_secrets",
     "write_whole",
 ]

@@ -17,9 +17,10 @@ from uniopsd.errors import UserError
 
 logger = logging.getLogger(__name__)
 
-KEY_VARIABLE = "OPENAI_API_KEY"
 PAUSES = (1.0, 2.0, 4.0, 8.0, 15.0)
 
+_OPENAI = "https://api.openai.com/v1"
+_NAME_THE_KEY = "If it needs a key, name the variable that holds it with --server-key."
 _LONGEST_PAUSE = 120.0  # that a server may ask for
 _PASSING = 408, 409, 429  # besides all of 5xx
 
@@ -43,11 +44,7 @@ def _is_loopback(host: str) -> bool:
         return host == "localhost"
 
 
-def base_url(address: str, has_key: bool) -> str:
-    """Adds the scheme and the path that people leave out, and drops the part that they add.
-
-    A key leaves this machine unencrypted only if the address says `http://`.
-    """
+def _split(address: str) -> urllib.parse.SplitResult:
     malformed = UserError("Give --server a URL like http://HOST:8000/v1.")
     try:
         parts = urllib.parse.urlsplit(address if "://" in address else f"//{address}")
@@ -55,11 +52,34 @@ def base_url(address: str, has_key: bool) -> str:
             raise malformed
     except ValueError:
         raise malformed from None
-    if parts.username or parts.query:
-        raise UserError(f"--server takes no key or query. Put the key in {KEY_VARIABLE}.")
-    key_travels = has_key and not _is_loopback(parts.hostname)
+    if parts.username or parts.password or parts.query:
+        raise UserError(f"--server takes no key or query. {_NAME_THE_KEY}")
+    return parts
+
+
+def key_for(address: str, variable: str = "") -> str:
+    """The value of `variable`. Without one, OpenAI's key goes to its own server alone."""
+    if not variable:
+        home = urllib.parse.urlsplit(os.environ.get("OPENAI_BASE_URL") or _OPENAI).netloc
+        if _split(address).netloc.lower() != home.lower():
+            return ""
+    key = os.environ.get(variable or "OPENAI_API_KEY", "").strip()
+    if variable and not key:  # It is not quoted, since it may be the key itself.
+        raise UserError("--server-key names no environment variable that is set. Set it.")
+    if not (key.isascii() and key.isprintable()):
+        raise UserError("The server's key holds characters that no key has. Set it again.")
+    return key
+
+
+def base_url(address: str, has_key: bool) -> str:
+    """Adds the scheme and the path that people leave out, and drops the part that they add."""
+    parts = _split(address)
+    key_travels = has_key and not _is_loopback(parts.hostname or "")
     if key_travels and parts.scheme == "http":
-        logger.warning("%s goes to %s unencrypted.", KEY_VARIABLE, parts.hostname)
+        raise UserError(
+            f"The key would go to {parts.hostname} unencrypted. Use https://, or reach the server "
+            "through a tunnel to localhost."
+        )
     scheme = parts.scheme or ("https" if key_travels or parts.port == 443 else "http")
     path = parts.path.rstrip("/").removesuffix("/chat/completions")
     return parts._replace(scheme=scheme, path=path or "/v1").geturl()
@@ -79,10 +99,8 @@ def pause_after(reply_header: str, back_off: float) -> float:
 class Endpoint:
     """Any number of threads may ask it at once. A failure never becomes a result."""
 
-    def __init__(self, address: str, timeout: float) -> None:
-        self._key = os.environ.get(KEY_VARIABLE, "").strip()
-        if not (self._key.isascii() and self._key.isprintable()):
-            raise UserError(f"{KEY_VARIABLE} holds characters that no key has. Set it again.")
+    def __init__(self, address: str, key_variable: str, timeout: float) -> None:
+        self._key = key_for(address, key_variable)
         self.url = base_url(address, bool(self._key))
         self._timeout = timeout
         self._abandoned = threading.Event()
@@ -139,4 +157,4 @@ class Endpoint:
         raise rejected
 
     def _failure(self, cause: str) -> str:
-        return f"{self.url} failed ({cause}). Check the server, --server-model and {KEY_VARIABLE}."
+        return f"{self.url} failed ({cause}). Check the server and --server-model. {_NAME_THE_KEY}"

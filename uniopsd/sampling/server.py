@@ -86,10 +86,12 @@ def _with_call_ids(messages: list[Message]) -> list[Message]:
 class Server:
     """Asks for up to `concurrency` responses at once. Use it in a `with` block."""
 
-    def __init__(self, url: str, model: str, config: Config, concurrency: int) -> None:
+    def __init__(
+        self, url: str, model: str, config: Config, concurrency: int, key_variable: str = ""
+    ) -> None:
         if config.rollout.constrain:
             raise UserError("A server cannot be constrained. Set rollout.constrain=false.")
-        self._endpoint = Endpoint(url, config.rollout.timeout)
+        self._endpoint = Endpoint(url, key_variable, config.rollout.timeout)
         self.url = self._endpoint.url
         self.model = model or self._endpoint.ask("models", None, self._only_model)
         self._concurrency = concurrency

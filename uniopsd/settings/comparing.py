@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from uniopsd.config import Config, flatten
+from uniopsd.config import Config, flatten, public_values
 from uniopsd.config.keys import TRAINER_KEYS
 from uniopsd.config.schema import resolution_of
 from uniopsd.env.keys import environment_keys
@@ -26,7 +26,7 @@ def defining_keys(config: Config) -> list[str]:
 
 def differences(first: Config, second: Config) -> dict[str, tuple[Any, Any]]:
     """The keys in which two configs describe different experiments, with both values."""
-    old, new = flatten(first), flatten(second)
+    old, new = public_values(first), public_values(second)
     in_one_alone = old.keys() ^ new.keys()
     defaults = {key: field.default for key, field in environment_keys(second.env.id).items()}
     old, new = defaults | old, defaults | new
@@ -40,7 +40,7 @@ def differences(first: Config, second: Config) -> dict[str, tuple[Any, Any]]:
         left_out |= in_one_alone
     if first.method == second.method:  # It has declared a key since, and its checksum tells.
         left_out |= {key for key in in_one_alone if not key.startswith("env.")}
-    if only_moved(first.env, second.env):
+    if only_moved(old, new):
         left_out.add("env.options")
 
     pairs = {key: (old.get(key), new.get(key)) for key in keys if key not in left_out}

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from uniopsd.config import EnvConfig
+from uniopsd.config.declaring import Values
 from uniopsd.config.environments import PATH_OPTIONS
 from uniopsd.files import absolute_paths
 
@@ -40,12 +41,12 @@ def with_absolute_options(config: EnvConfig) -> EnvConfig:
     return dataclasses.replace(config, options=json.dumps(options))
 
 
-def only_moved(old: EnvConfig, new: EnvConfig) -> bool:
-    """Whether their options differ at most in paths that were moved away, and are gone."""
-    old_options = json.loads(old.options)
-    new_options = json.loads(new.options)
-    old_places = list(_places_of_paths(old.id, old_options))
-    new_places = list(_places_of_paths(new.id, new_options))
+def only_moved(old: Values, new: Values) -> bool:
+    """Whether two configs' options differ at most in paths that were moved away, and are gone."""
+    old_options = json.loads(old["env.options"])
+    new_options = json.loads(new["env.options"])
+    old_places = list(_places_of_paths(old["env.id"], old_options))
+    new_places = list(_places_of_paths(new["env.id"], new_options))
     for (before, name), (now, _) in zip(old_places, new_places, strict=False):
         paths = before[name] if isinstance(before[name], list) else [before[name]]
         if name in now and all(map(_is_gone, paths)):

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from uniopsd.config import Config, nested
+from uniopsd.config import Config, nested, public_values
 from uniopsd.errors import UserError
 from uniopsd.files import (
     PathLike,
@@ -103,7 +103,11 @@ class SavedEvaluation:
             stream.writelines(json.dumps(record) + "\n" for record in records)
 
     def finish(self, config: Config, result: Mapping[str, Any]) -> None:
-        record = {"format_version": FORMAT_VERSION, "result": result, "config": nested(config)}
+        record = {
+            "format_version": FORMAT_VERSION,
+            "result": result,
+            "config": nested(public_values(config)),
+        }
         (self.path / _SUMMARY).write_text(json.dumps(record, indent=2) + "\n")
 
     def _summary(self) -> Record:

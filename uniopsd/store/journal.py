@@ -22,7 +22,7 @@ from tensorboard.compat.proto import event_pb2, summary_pb2
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from uniopsd.cluster import hosts
-from uniopsd.config import Config, nested
+from uniopsd.config import Config, nested, public_values
 from uniopsd.errors import UserError
 from uniopsd.files import write_whole
 from uniopsd.model.hub.description import describing_files
@@ -141,7 +141,7 @@ class Journal:
         shutil.rmtree(self.folder.warm_start, ignore_errors=True)
 
     def _write_config(self, config: Config, provenance: Mapping[str, Any]) -> None:
-        record = {"format_version": FORMAT_VERSION, **nested(config)}
+        record = {"format_version": FORMAT_VERSION, **nested(public_values(config))}
         text = json.dumps(record | {"provenance": provenance}, indent=2)
         write_whole(self.folder.config_file, text + "\n")
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from uniopsd.config import Config
+from uniopsd.files import concealed
 from uniopsd.store.checksums import module_checksums
 
 _PACKAGES = (
@@ -46,6 +47,7 @@ def updated_provenance(
     will_train: bool = True,
 ) -> dict[str, Any]:
     """The provenance of a run that starts now, given what its `earlier` starts recorded."""
+    earlier = concealed(earlier)  # Earlier releases stored secrets.
     provenance = {key: earlier[key] for key in _SET_ONCE if key in earlier}
     if earlier.get("environment", facts["environment"]) != facts["environment"]:
         # Outcomes that 752d3c9 wrote do not say which data they are of.

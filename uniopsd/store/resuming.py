@@ -6,6 +6,7 @@ from typing import Any
 
 from uniopsd.config import Config
 from uniopsd.errors import UserError
+from uniopsd.files import concealed
 from uniopsd.settings import differences
 from uniopsd.store.checksums import changed_modules, module_checksums
 from uniopsd.store.run_folder import RunFolder
@@ -32,7 +33,7 @@ def check_same_experiment(folder: RunFolder, stored: Config, config: Config) -> 
         listed = "; ".join(f"{key} was {old!r}, now {new!r}" for key, (old, new) in changed.items())
         raise UserError(
             f"{folder.path} holds another experiment: {listed}. Undo these changes to resume it, "
-            "or choose another --workdir."
+            f"go on with them in a branch by --from={folder.path}, or choose another --workdir."
         )
 
 
@@ -50,6 +51,16 @@ def point_out_changed_code(folder: RunFolder, config: Config) -> list[str]:
     return changed
 
 
+def _has_other_checksum(before: Any, now: Any) -> bool:
+    """Of two descriptions of an environment. A mixture's holds one for each part."""
+    if not (isinstance(before, dict) and isinstance(now, dict)):
+        return False
+    return any(
+        before[key] != now[key] if key == "checksum" else _has_other_checksum(before[key], now[key])
+        for key in before.keys() & now.keys()
+    )
+
+
 def _check_same_tasks(
     folder: RunFolder, recorded: Mapping[str, Any], facts: Mapping[str, Any]
 ) -> None:
@@ -61,7 +72,12 @@ def _check_same_tasks(
                 f"{earlier['count']}, and has {tasks['count']}. Put the data back, or choose "
                 "another --workdir."
             )
-    environment = recorded.get("environment", facts["environment"])
+    environment = concealed(recorded.get("environment", facts["environment"]))
+    if _has_other_checksum(environment, facts["environment"]):
+        raise UserError(
+            f"The rows have changed since {folder.path} started, so its scores would not compare. "
+            f"Put the data back, or go on in a branch by --from={folder.path}."
+        )
     if environment != facts["environment"]:
         logger.warning(
             "The environment was %s, and is now %s. If its tasks have changed, earlier scores and "

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from uniopsd.cluster.signals import Stopped
-from uniopsd.config import Config, nested
+from uniopsd.config import Config, nested, public_values
 from uniopsd.files import write_whole
 from uniopsd.store.evaluations import RunEvaluation
 from uniopsd.store.run_folder import FORMAT_VERSION, Metrics, RunFolder, read_versioned
@@ -104,7 +104,7 @@ class Tracker:
                 resume="allow",
                 name=self._folder.path.absolute().name,
                 dir=self._folder.path,
-                config=nested(config),
+                config=nested(public_values(config)),
                 reinit="create_new",
                 settings=wandb.Settings(console="off", quiet=True, login_timeout=30),
             )

@@ -14,7 +14,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 from urllib.parse import quote
 
-from uniopsd.config import Config, flatten
+from uniopsd.config import Config, public_values
 from uniopsd.errors import UserError
 from uniopsd.methods.table import ABLATIONS, method_of
 from uniopsd.settings import load_config
@@ -50,7 +50,7 @@ class Job:
 
 
 def _folder_name(config: Config, method: str, varied: Sequence[str]) -> str:
-    values = flatten(config)
+    values = public_values(config)
     settings = [f"{key}={values[key]}" for key in varied if key in values]
     name = "-".join([method.replace(":", "."), *settings, f"seed{config.seed}"])
     return quote(name, safe="=")

@@ -14,7 +14,7 @@ from uniopsd.cluster import hosts
 from uniopsd.cluster.devices import start_jax
 from uniopsd.cluster.placement import announce, checked_spec
 from uniopsd.cluster.signals import StopRequest
-from uniopsd.config import Config, flatten
+from uniopsd.config import Config, public_values
 from uniopsd.console.progress import say
 from uniopsd.env.curriculum import Curriculum
 from uniopsd.env.environment import Environment, open_environment
@@ -96,7 +96,7 @@ def _facts(config: Config, environment: Environment, tasks: Tasks) -> dict[str, 
 
 def _check_hosts_agree(config: Config, facts: dict[str, Any]) -> None:
     own = *_OF_EACH_HOST, *keys_with("address", config)
-    shared = {key: value for key, value in flatten(config).items() if key not in own}
+    shared = {key: value for key, value in public_values(config).items() if key not in own}
     hosts.check_agreement(shared | {"the list of tasks": facts["tasks"]})
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from uniopsd.cluster import hosts
-from uniopsd.config import Config, flatten
+from uniopsd.config import Config
 from uniopsd.errors import UserError
 from uniopsd.files import PathLike
 from uniopsd.learn import teachers
@@ -83,7 +83,7 @@ def _play_continuations(groups: FreshGroups, rows: int, continuations: int) -> C
         step=run.step,
         tasks=groups.tasks,
         continuations=continuations,
-        overrides={key: value for key, value in flatten(config).items() if key in changed},
+        overrides={key: value for key, (_, value) in changed.items() if value is not None},
         controller=(float(state.controller[0]), int(state.controller[1])),
         method_state={name: float(value) for name, value in numbers_in(state.method_state).items()},
         peer=peer,

@@ -9,12 +9,12 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from pathlib import Path, PurePath
 from typing import Any, TypeVar
 
-from uniopsd.config import flatten
+from uniopsd.config import flatten, public_values
 from uniopsd.config.keys import TRAINER_KEYS
 from uniopsd.env.keys import environment_keys
 from uniopsd.errors import UserError
 from uniopsd.evaluation.pairing import Warn, same_tasks
-from uniopsd.files import PathLike, Record, user_path
+from uniopsd.files import PathLike, Record, concealed, user_path
 from uniopsd.settings import defining_keys, keys_with
 from uniopsd.store import reader
 from uniopsd.store.outcomes import Outcomes, metric_key
@@ -47,7 +47,7 @@ class Run(reader.Run):
     @functools.cached_property
     def settings(self) -> dict[str, Any]:
         """All that shapes the result, but for the method and the seed."""
-        values = flatten(self.config)
+        values = public_values(self.config)
         keys = [*defining_keys(self.config), *_ALSO_COMPARED]
         settings = {key: values[key] for key in keys if key not in _NOT_COMPARED}
         for key in keys_with("address", self.config):
@@ -214,7 +214,7 @@ def _listed(varying: dict[str, list[Any]]) -> str:
 
 def _origin(run: Run) -> dict[str, Any]:
     """Every run has a parent here, if only None, so that a branch differs from a fresh start."""
-    return {"parent.workdir": None, "parent.step": None} | flatten(run.provenance)
+    return {"parent.workdir": None, "parent.step": None} | flatten(concealed(run.provenance))
 
 
 def _check_origins(title: str, runs: Sequence[Run], metric: str, warn: Warn) -> None:
