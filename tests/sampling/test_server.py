@@ -172,10 +172,29 @@ def test_an_aborted_reply_is_asked_for_again(talk):
 
 @pytest.mark.parametrize(("tokens", "remedy"), [(9, "max_response_tokens"), (4, "server's own")])
 def test_a_cut_off_reply_is_marked_and_counted(talk, caplog, tokens, remedy):
-    replies = [saying(), saying("length", tokens)]
+    replies = [saying(), saying(), saying("length", tokens)]
     responses, _ = talk(lambda body: replies.pop(), "A", "B", **{"rollout.max_response_tokens": 9})
     assert [each.cut_off for each in responses] == [True, False]
     assert "1 of the server's 2 responses" in caplog.text and remedy in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("reply", "to_a_greeting", "played"),
+    [
+        (saying(content="8?</think>7"), None, "<think>8?</think>7"),
+        (saying("length", content=None, reasoning="8?"), None, "<think>8?"),
+        (saying("length", content="8?"), saying(content="Hm</think>OK"), "<think>8?"),
+        (saying("length", content="8?"), saying("length", content="Hm"), "<think>8?"),
+        (saying("length", content="8?"), saying(content="OK"), "8?"),
+    ],
+)
+def test_a_thought_that_the_template_opened_gets_its_tag_back(talk, reply, to_a_greeting, played):
+    def answer(body):
+        return reply if body["messages"][-1]["content"] == "3 + 4?" else to_a_greeting
+
+    responses, asked = talk(answer, "3 + 4?", "3 + 4?")
+    assert [each.text for each in responses] == [played] * 2
+    assert len(asked) == 2 + bool(to_a_greeting)
 
 
 def test_calls_go_back_to_the_server_as_it_made_them(talk):

@@ -22,6 +22,7 @@ from uniopsd.text.messages import (
     is_prefill,
     stop_strings,
     text_of,
+    user_message,
     with_system_prompt,
 )
 
@@ -35,6 +36,7 @@ _TURNED_OFF = {"top_k": -1, "min_p": 0.0, "repetition_penalty": 1.0, "repeat_pen
 _FIXED_BY_SOME_MODELS = "temperature", "top_p", "seed"
 _BROKEN_OFF = "abort", "aborted", "error", "cancelled", "insufficient_system_resource"
 _SECONDS_A_STEP = 0.05
+_PROBE_TOKENS = 512
 
 
 class _Completion(NamedTuple):
@@ -44,13 +46,15 @@ class _Completion(NamedTuple):
     tokens: int | None  # if the server counts them
 
 
-def _as_written(message: Message) -> str:
+def _as_written(message: Message, cut_off: bool) -> str:
     """Puts back the thought and the tool calls that a server takes out of a response."""
     text = message.get("content") or ""
     if not isinstance(text, str):
         raise TypeError(text)
     if thought := message.get("reasoning_content") or message.get("reasoning"):
-        text = f"<think>{thought}</think>{text}"
+        text = f"<think>{thought}{'' if cut_off and not text else '</think>'}{text}"
+    elif "</think>" in text and "<think>" not in text.partition("</think>")[0]:
+        text = f"<think>{text}"  # The template wrote the opening tag.
     for call in message.get("tool_calls") or ():
         name = json.dumps(call["function"]["name"])
         arguments = _as_json(call["function"]["arguments"])
@@ -112,6 +116,8 @@ class Server:
             self._settings["chat_template_kwargs"] = template_options
 
         self._lock = threading.Lock()
+        self._probing = threading.Lock()
+        self._thinks: dict[str, bool] = {}  # by the template's options
         self._left_out: set[str] = set()  # the fields that this server has rejected
         self._parsed: dict[str, Message] = {}  # its replies with tool calls, by their text
         self._asked: list[concurrent.futures.Future[Reply]] = []
@@ -151,7 +157,11 @@ class Server:
 
     def _reply(self, query: Query) -> Reply:
         messages = as_messages(query.prompt)
-        completion = self._complete(self._body(messages, query))
+        body = self._body(messages, query)
+        completion = self._complete(body)
+        may_be_thought = completion.cut_off and "<think>" not in completion.text
+        if may_be_thought and not is_prefill(messages[-1]) and self._thinks_first(body):
+            completion = completion._replace(text=f"<think>{completion.text}")
         if completion.message.get("tool_calls"):
             kept = {key: completion.message.get(key) for key in ("content", "tool_calls")}
             self._parsed[completion.text] = {"role": "assistant", **kept}
@@ -169,6 +179,16 @@ class Server:
         no_ids = np.zeros(0, np.int32)
         prompt = Fitted(text_of(messages), no_ids, False)
         return Reply(query, prompt, text, no_ids, np.zeros(0, np.float32), cut_off=cut_off)
+
+    def _thinks_first(self, body: Body) -> bool:
+        """Whether responses begin within a thought, which only one that ends can show."""
+        options = json.dumps(body.get("chat_template_kwargs"))
+        with self._probing:
+            if options not in self._thinks:
+                probe = {"messages": [user_message("Say OK.")], "seed": 0}
+                completion = self._complete(body | probe | {"max_tokens": _PROBE_TOKENS})
+                self._thinks[options] = completion.cut_off or "<think>" in completion.text
+            return self._thinks[options]
 
     def _body(self, messages: list[Message], query: Query) -> Body:
         history = [
@@ -192,7 +212,7 @@ class Server:
             with self._lock:
                 sent = {name: value for name, value in body.items() if name not in self._left_out}
             if "max_tokens" not in sent:  # Reasoning models know the limit by another name.
-                sent["max_completion_tokens"] = self._most_tokens
+                sent["max_completion_tokens"] = body["max_tokens"]
             try:
                 return self._endpoint.ask("chat/completions", sent, self._read)
             except Rejected as rejected:
@@ -229,9 +249,8 @@ class Server:
                 "is scored. Turn the server's filter off, or leave out the tasks that it refuses."
             )
         tokens = (reply.get("usage") or {}).get("completion_tokens")
-        return _Completion(
-            message, _as_written(message), reason in ("length", "model_length"), tokens
-        )
+        cut_off = reason in ("length", "model_length")
+        return _Completion(message, _as_written(message, cut_off), cut_off, tokens)
 
     def _point_out_cut_off(self) -> None:
         if not self._cut_off_at:
