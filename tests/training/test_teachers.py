@@ -264,3 +264,23 @@ def test_a_warm_start_shows_the_runs_context():
         "[Privileged Skill Information]"
     }
     assert not contexts("none")
+
+
+def test_a_teacher_that_ends_its_turn_with_another_token_is_refused(tmp_path):
+    """It lists the student's end token too, as Qwen's chat models list that of their base."""
+    save_teacher(teacher := tmp_path / "teacher")
+    tokenizer = description.load_tokenizer(STUDENT)
+    (teacher / "generation_config.json").write_text(
+        json.dumps({"eos_token_id": [0, tokenizer.convert_tokens_to_ids("go")]})
+    )
+    (teacher / "chat_template.jinja").write_text(TEMPLATE.replace(" go", "\ngo"))
+    with pytest.raises(UserError, match=r"never to stop\. Set rollout\.stop=go"):
+        uniopsd.train(distilling(teacher), tmp_path / "run")
+
+
+def test_a_teacher_that_opens_a_thought_where_the_student_does_not_is_refused(tmp_path):
+    save_teacher(teacher := tmp_path / "teacher")
+    thinking = TEMPLATE + "{% if add_generation_prompt %}<think>{% endif %}"
+    (teacher / "chat_template.jinja").write_text(thinking)
+    with pytest.raises(UserError, match="begins a response with '<think>'"):
+        uniopsd.train(distilling(teacher), tmp_path / "run")

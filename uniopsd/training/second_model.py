@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import json
-import logging
 import re
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -35,8 +34,6 @@ from uniopsd.store.models import StartingModel
 from uniopsd.store.run_folder import RunFolder
 from uniopsd.text.chat import Chat
 from uniopsd.text.contexts import retold
-
-logger = logging.getLogger(__name__)
 
 Record = Mapping[str, Any]  # what a run's config.json says of its teacher
 
@@ -161,18 +158,8 @@ class SecondModel:
             template_options=options,
             vocab=self.spec.architecture.vocab,
         )
-        if chat.template.opening != student.chat.template.opening:
-            logger.warning(
-                "The teacher's template begins a response with %r, and the student's with %r, so "
-                "they expect different things. See teacher.template_options.",
-                chat.template.opening,
-                student.chat.template.opening,
-            )
-        if not set(description.end_tokens(folder, tokenizer)) & set(student.chat.end_tokens):
-            logger.warning(
-                "The teacher ends a response with other tokens than the student, and will teach "
-                "it not to stop. Choose a teacher that was tuned for the same chat format."
-            )
+        if not self.recorded:  # A run goes on with the teacher that it began with.
+            _check_same_format(student.chat, chat, description.end_tokens(folder, tokenizer))
         return chat
 
     def _check_room(self, student: Policy) -> None:
@@ -189,6 +176,25 @@ class SecondModel:
                 f"take {limits.prompt + limits.response}. Lower rollout.max_prompt_tokens or "
                 "rollout.max_response_tokens."
             )
+
+
+def _check_same_format(student: Chat, teacher: Chat, teachers_ends: Sequence[int]) -> None:
+    """Refuses a teacher that expects a response to begin or to end otherwise."""
+    if teacher.template.opening.strip() != student.template.opening.strip():
+        raise UserError(
+            f"Its template begins a response with {teacher.template.opening!r}, and the student's "
+            f"with {student.template.opening!r}. Make them agree, by teacher.template_options or "
+            "teacher.chat_template."
+        )
+    # A model may list end tokens that it never writes. Its template shows the one that it does.
+    written = teacher.template.closing_first(teachers_ends)[:1]
+    if not set(written) <= set(student.end_tokens):
+        token = teacher.decode(written, special=True)
+        raise UserError(
+            f"It ends a response with {token}, at which the student does not stop, so it would "
+            f"teach the student never to stop. Set rollout.stop={token}, or choose a teacher that "
+            "was tuned for the student's chat format."
+        )
 
 
 def with_saved_teacher(run: SavedRun, policy: Policy, state: State) -> tuple[State, Teacher | None]:
