@@ -324,6 +324,11 @@ def test_an_adapter_on_chosen_targets_is_pefts(tmp_path, family, multimodal, tar
     assert modules is None or adapted == modules
     read = merged(spec, base.get, adapter.get)
     assert_same_model(exported(source, tmp_path / "out", spec.architecture, read), theirs)
+    if multimodal:  # vLLM loads the whole model, and goes by these names.
+        whole = transformers.AutoModelForImageTextToText.from_pretrained(source)
+        whole = peft.PeftModel.from_pretrained(whole, folder).eval()
+        ids = torch.arange(3, 12)[None]
+        torch.testing.assert_close(whole(input_ids=ids).logits, theirs(input_ids=ids).logits)
     _, read_back = models.load(folder)
     for name, weight in read_back.items():
         np.testing.assert_allclose(weight, read(name), atol=1e-6)

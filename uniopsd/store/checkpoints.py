@@ -211,8 +211,12 @@ def split_step(name: str) -> tuple[str, Step]:
 
 def _best_step(folder: RunFolder, steps: list[int], metric: str) -> int:
     scoreboard = folder.scoreboard(metric)
-    if not scoreboard.scores.keys() & steps:
-        raise UserError(f"No checkpoint in {folder.path} was evaluated. Give --step a number.")
+    trained = {step for step in steps if step > scoreboard.first_update}
+    if not scoreboard.scores.keys() & (trained or steps):
+        raise UserError(
+            f"No trained checkpoint in {folder.path} was evaluated, so none is known to be the "
+            "best. Give --step a number, or leave it out for the newest."
+        )
     best = scoreboard.best(steps)
     if best is None:
         raise UserError(

@@ -1,9 +1,10 @@
 """The files that make an exported model behave in transformers and vLLM as it did in its run."""
 
-from pathlib import Path
+import re
 from typing import Any
 
 from uniopsd.config import EvalConfig
+from uniopsd.console.markdown import markdown_text
 from uniopsd.store.checkpoints import SavedRun
 from uniopsd.store.outcomes import metric_key
 from uniopsd.text import jinja
@@ -12,7 +13,10 @@ from uniopsd.text.template import start_tokens
 
 
 def generation_config(settings: EvalConfig, chat: Chat, vocab: int) -> dict[str, Any]:
-    """The sampling that the run was evaluated with, and nothing of the source's."""
+    """The sampling that the run was evaluated with, and nothing of the source's.
+
+    It has no `max_new_tokens`, which vLLM would take as a cap on every request.
+    """
     tokenizer = chat.tokenizer
     sampling: dict[str, Any] = {"do_sample": False, "temperature": 0.0}
     if settings.temperature:
@@ -22,7 +26,6 @@ def generation_config(settings: EvalConfig, chat: Chat, vocab: int) -> dict[str,
         sampling |= {"top_k": top_k, "top_p": settings.top_p}
     found = sampling | {
         "repetition_penalty": 1.0,
-        "max_new_tokens": chat.limits.response,
         "bos_token_id": tokenizer.bos_token_id,
         "eos_token_id": list(chat.end_tokens) or None,
         "pad_token_id": tokenizer.pad_token_id,
@@ -53,7 +56,7 @@ def _score(run: SavedRun) -> str:
     metrics = next((line for line in run.folder.metrics() if line["update"] == run.step), {})
     if "eval/success" not in metrics:
         return "not evaluated at this step"
-    episodes = f"{metrics['eval/episodes']:g} episodes of `{run.config.eval.split}`"
+    episodes = f"{metrics['eval/episodes']:g} episodes of {run.config.eval.split}"
     score = f"{metrics['eval/success']:.1%} success in {episodes}"
     metric = run.config.eval.metric
     value = metrics.get(f"eval/{metric_key(metric)}")
@@ -64,9 +67,8 @@ def _score(run: SavedRun) -> str:
 
 def _serving_notes(run: SavedRun, chat: Chat) -> list[str]:
     notes = [
-        f"`generation_config.json` has the run's `max_new_tokens` of {chat.limits.response}. vLLM "
-        "takes that as a cap on every request, whatever the request asks for. For longer "
-        """responses, start it with `--override-generation-config '{"max_new_tokens": N}'`."""
+        f"The run's responses had at most {chat.limits.response} tokens. The export sets no such "
+        "limit, so give each request its own."
     ]
     if chat.keep_thoughts:
         notes.append(
@@ -79,7 +81,8 @@ def _serving_notes(run: SavedRun, chat: Chat) -> list[str]:
             "begin your own with that text and a blank line, as the run did."
         )
     if chat.stops:
-        notes.append(f"The run stopped at `{list(chat.stops)!r}`. Pass these as stop strings.")
+        stops = markdown_text(repr(list(chat.stops)))
+        notes.append(f"The run stopped at {stops}. Pass these as stop strings.")
     if run.config.rollout.constrain:
         notes.append("The run sampled among admissible actions alone. A server samples freely.")
     return notes
@@ -99,9 +102,9 @@ def model_card(run: SavedRun, chat: Chat, adapter: bool) -> str:
         "Score": _score(run),
     }
     header = [f"library_name: {'peft' if adapter else 'transformers'}", "tags: [uniopsd]"]
-    if base.count("/") == 1 and not Path(base).is_absolute():
+    if re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", base):
         header.append(f"base_model: {base}")
     lines = ["---", *header, "---", "", "# An agent trained with the UniOPSD codebase", ""]
-    lines += [f"- **{name}:** {value}" for name, value in facts.items() if value]
+    lines += [f"- **{name}:** {markdown_text(value)}" for name, value in facts.items() if value]
     lines += ["", "## Serving", "", *(f"- {note}" for note in _serving_notes(run, chat))]
     return "\n".join(lines) + "\n"

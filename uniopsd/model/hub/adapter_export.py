@@ -13,6 +13,8 @@ from uniopsd.model.spec import ModelSpec
 
 Factors = tuple[np.ndarray, np.ndarray]  # [input, rank] and [rank, output]
 
+_IN_WHOLE = "model.language_model."  # where a multimodal model holds its text model
+
 
 def _module(spec: ModelSpec, projection: str, layer: int) -> str:
     return spec.family.tensor_name(f"layers.{projection}.kernel", layer).removesuffix(".weight")
@@ -55,15 +57,20 @@ def save_adapter(
     revision: str | None,
     multimodal_base: bool = False,
 ) -> None:
-    """Writes the adapter for the model that `AutoModelForCausalLM` makes of `base`."""
+    """Writes the adapter for the model that `AutoModelForCausalLM` or vLLM makes of `base`."""
     factors = _factors(spec, read)
     targets: list[str] | str = _target_modules(spec)
     wrapper = spec.family.wrapper
-    if multimodal_base and wrapper and wrapper.adapter_prefix != "model.":
-        prefix = wrapper.adapter_prefix
-        factors = {prefix + name.removeprefix("model."): each for name, each in factors.items()}
-        # The vision tower has modules of the same names.
-        targets = rf"{re.escape(prefix)}.*\.({'|'.join(targets)})"
+    if multimodal_base and wrapper:
+        in_whole = {_IN_WHOLE + name.removeprefix("model."): each for name, each in factors.items()}
+        if wrapper.adapter_prefix == _IN_WHOLE:
+            factors = in_whole
+            # The vision tower has modules of the same names.
+            targets = rf"{re.escape(_IN_WHOLE)}.*\.({'|'.join(targets)})"
+        else:
+            # transformers loads the text model alone, and vLLM the whole. Each passes over the
+            # other's names in silence, so the file holds both.
+            factors |= in_whole
 
     tensors = {}
     fused = {}  # how many of our adapters a module holds, where that is several

@@ -3,10 +3,10 @@
 import csv
 import dataclasses
 import io
-import re
 import textwrap
 from collections.abc import Callable, Sequence
 
+from uniopsd.console.markdown import markdown_text, one_line
 from uniopsd.evaluation.intervals import Estimate
 
 Cell = str | int | Estimate | None
@@ -55,22 +55,13 @@ class Table:
         return any(isinstance(row.get(column), kind) for row in self.rows)
 
 
-def _one_line(text: str) -> str:
-    return "".join(character if character.isprintable() else " " for character in text)
-
-
-def markdown_text(text: str) -> str:
-    # An underscore inside a word is not emphasis.
-    return re.sub(r"[\\`*\[\]<>|&~$#]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", _one_line(text))
-
-
 def _latex_text(text: str) -> str:
-    return _one_line(text).translate(str.maketrans(_LATEX))
+    return one_line(text).translate(str.maketrans(_LATEX))
 
 
 def _csv_text(text: str) -> str:
     """A spreadsheet would run a cell that begins like a formula."""
-    text = _one_line(text)
+    text = one_line(text)
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 

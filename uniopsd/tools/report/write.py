@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from uniopsd.console.markdown import markdown_text
 from uniopsd.evaluation.viewer import evaluation_page
 from uniopsd.files import PathLike, user_path, write_whole
 from uniopsd.store.evaluations import SavedEvaluation
 from uniopsd.tools.report.figures import figure_files
-from uniopsd.tools.report.formats import FORMATS, Table, markdown, markdown_text
+from uniopsd.tools.report.formats import FORMATS, Table, markdown
 from uniopsd.tools.report.runs import find_runs, studies_of
 from uniopsd.tools.report.tables import make_tables
 from uniopsd.tools.report.viewer import viewer_page
