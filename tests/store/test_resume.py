@@ -188,3 +188,14 @@ def test_a_finished_run_says_so_and_may_be_moved_and_extended(unbroken, tmp_path
         stream.write('{"update": 4, "rollout/succ')
     train(tiny_config(checkpoint__every=5, checkpoint__keep=1), workdir)
     assert outcome(workdir) == outcome(unbroken())
+
+
+def test_a_branch_from_a_step_that_was_not_evaluated_begins_with_an_evaluation(tmp_path):
+    train(tiny_config(num_updates=1, eval__every=0), tmp_path / "parent")
+    config = tiny_config(num_updates=2, eval__every=2)
+    summary = train(config, tmp_path / "branch", f"{tmp_path}/parent:1")
+    lines = read_lines(tmp_path / "branch/metrics.jsonl")
+    assert [(line["update"], "eval/success" in line) for line in lines] == [(1, True), (2, True)]
+    assert summary["success_before"] == lines[0]["eval/success"]
+    with pytest.raises(UserError, match=f"seed was 0, now 1.*--from={tmp_path}/parent"):
+        train(tiny_config(seed=1), tmp_path / "parent")

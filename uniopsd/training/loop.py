@@ -99,10 +99,11 @@ class Trainer:
         last = stopping or number >= config.num_updates
         metrics: Metrics = {}
         best = False
-        if config.eval.every and (last or _due(number, config.eval.every)):
+        first_or_last = last or number == self.scoreboard.first_update
+        if config.eval.every and (first_or_last or _due(number, config.eval.every)):
             if number not in self.scoreboard.scores:
-                final = last or number == self.scoreboard.first_update
-                evaluation = self.evaluator.evaluate(self.state.policy_weights, number, final)
+                weights = self.state.policy_weights
+                evaluation = self.evaluator.evaluate(weights, number, first_or_last)
                 self.journal.add_evaluation(evaluation)
                 self.scoreboard.scores[number] = evaluation.score
                 metrics = evaluation.metrics

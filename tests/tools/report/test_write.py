@@ -60,3 +60,15 @@ def test_the_curves_show_the_runs_metric_and_how_training_went(make_run):
     assert figures.curves(studies).axes[0].lines[0].get_xydata().tolist() == [[1, 7]]
     drawn = [axes.lines[0].get_ydata().tolist() for axes in figures.training_curves(studies).axes]
     assert drawn == [[2.5], [0.7], [0.01], [15], [50], [3]]
+
+
+def test_branches_are_averaged_with_their_like_and_never_with_a_fresh_run(make_run, tmp_path):
+    make_run("grpo", 0)
+    for seed, parents_method in ((1, "gigpo"), (2, "gigpo"), (3, "rloo")):
+        parent = make_run(parents_method, seed, name=f"../parent{seed}")
+        record = json.loads((file := make_run("grpo", seed) / "config.json").read_text())
+        record["provenance"]["parent"] = {"workdir": str(parent), "step": 1}
+        file.write_text(json.dumps(record))
+    (study,) = studies_in(tmp_path / "runs")
+    seeds = {arm.label(): [run.config.seed for run in arm.runs] for arm in study.arms}
+    assert seeds == {"grpo": [0], "grpo (from=gigpo:1)": [1, 2], "grpo (from=rloo:1)": [3]}

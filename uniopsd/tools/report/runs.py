@@ -15,7 +15,7 @@ from uniopsd.env.keys import environment_keys
 from uniopsd.errors import UserError
 from uniopsd.evaluation.pairing import Warn, same_tasks
 from uniopsd.files import PathLike, Record, concealed, user_path
-from uniopsd.settings import defining_keys, keys_with
+from uniopsd.settings import defining_keys, differences, keys_with
 from uniopsd.store import reader
 from uniopsd.store.outcomes import Outcomes, metric_key
 from uniopsd.store.run_folder import Metrics, RunFolder
@@ -52,7 +52,22 @@ class Run(reader.Run):
         settings = {key: values[key] for key in keys if key not in _NOT_COMPARED}
         for key in keys_with("address", self.config):
             settings[key] = "set" if values.get(key) else ""
-        return settings
+        return settings | {"from": self._ancestry()}
+
+    def _ancestry(self) -> str:
+        """Where a branch began, in words that are the same for each seed; "" for a fresh run."""
+        if not (place := self.provenance.get("parent")):
+            return ""
+        folder = RunFolder(Path(place["workdir"]))
+        # Once it has moved, nothing shows that it is like another seed's.
+        if not folder.config_file.exists() or folder.path == self.folder.path.resolve():
+            return f"{place['workdir']}:{place['step']}"
+        parent = _read(folder)
+        changed = differences(parent.config, self.config)
+        details = [f"{key}={old}" for key, (old, _) in changed.items() if key not in _NOT_COMPARED]
+        if parent.settings["from"]:
+            details.append(f"from={parent.settings['from']}")
+        return labelled(f"{parent.config.method}:{place['step']}", details)
 
     def evaluations(self, prefix: str = "eval") -> list["Evaluation"]:
         return [
@@ -213,8 +228,8 @@ def _listed(varying: dict[str, list[Any]]) -> str:
 
 
 def _origin(run: Run) -> dict[str, Any]:
-    """Every run has a parent here, if only None, so that a branch differs from a fresh start."""
-    return {"parent.workdir": None, "parent.step": None} | flatten(concealed(run.provenance))
+    recorded = {key: value for key, value in run.provenance.items() if key != "parent"}
+    return flatten(concealed(recorded))
 
 
 def _check_origins(title: str, runs: Sequence[Run], metric: str, warn: Warn) -> None:
@@ -268,7 +283,7 @@ def _variants(title: str, runs: Sequence[Run], warn: Warn) -> dict[Path, tuple[s
             "Only runs that agree in these are averaged."
         )
     keys = TRAINER_KEYS | environment_keys(runs[0].config.env.id)
-    defaults = {key: field.default for key, field in keys.items()}
+    defaults = {key: field.default for key, field in keys.items()} | {"from": ""}
     variants = {}
     for run in runs:
         values = {key: run.settings[key] for key in varying if key in run.settings}
