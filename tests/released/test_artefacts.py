@@ -68,7 +68,7 @@ def test_a_sweep_is_known_to_be_finished_and_reports(facts, capsys):
     (result,) = printed(capsys, "report", "sweep", "--baseline=gigpo", "--out=out")
     ours, theirs = (Path(x, "results.csv").read_text().splitlines() for x in ("out", "expected"))
     assert list(csv.reader(ours)) == list(csv.reader(theirs)) and not result["warnings"]
-    (result,) = printed(capsys, "report", "full", "lora", "--out=more")
+    (result,) = printed(capsys, "report", "full", "lora", "--out=more", "--all")
     assert {"audit.csv", "viewer.html"} <= set(result["files"])
 
 

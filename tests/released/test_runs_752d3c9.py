@@ -98,7 +98,7 @@ def test_a_kept_evaluation_compares_and_reports(run, facts, capsys):
 
 
 def test_the_runs_report(facts, capsys):
-    (result,) = printed(capsys, "report", *RUNS, "--out=out")
+    (result,) = printed(capsys, "report", *RUNS, "--out=out", "--all")
     assert result["runs"] == len(RUNS) and "viewer.html" in result["files"]
     ours, released = (Path(x, "runs.csv").read_text().splitlines() for x in ("out", "expected"))
     assert sorted(csv.reader(ours)) == sorted(csv.reader(released))

@@ -16,6 +16,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("runs", nargs="+", metavar="FOLDER", help="a run, or a folder of runs")
     parser.add_argument("--out", metavar="DIR", help="default: report/ in the first folder")
     parser.add_argument("--baseline", metavar="METHOD", help="give paired differences from it")
+    parser.add_argument(
+        "--all", action="store_true", help="write every table as LaTeX and CSV, and every figure"
+    )
 
 
 def run(args: argparse.Namespace, overrides: Overrides) -> Results:
@@ -27,4 +30,5 @@ def run(args: argparse.Namespace, overrides: Overrides) -> Results:
 
     from uniopsd.tools.report.write import write_report
 
-    return [write_report(args.runs, args.out, args.baseline, overrides.get("eval.metric"))]
+    metric = overrides.get("eval.metric")
+    return [write_report(args.runs, args.out, args.baseline, metric, args.all)]

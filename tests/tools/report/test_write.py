@@ -8,7 +8,7 @@ from uniopsd.tools.report import figures
 from uniopsd.tools.report.runs import find_runs, studies_of
 
 
-def test_the_command_writes_every_file_and_can_run_again(make_run, capsys):
+def test_the_command_writes_a_few_files_or_all(make_run, capsys):
     folder = make_run(r"_my$\bad{$", name="odd").parent
     make_run("unevaluated", success=[None, None], eval__every=0)
     make_run("begun", success=[None], num_updates=1)
@@ -20,7 +20,11 @@ def test_the_command_writes_every_file_and_can_run_again(make_run, capsys):
         assert (result["out"], result["runs"]) == (str(folder / "report"), 3)
     files = {path.name: path.read_bytes() for path in (folder / "report").iterdir()}
     assert sorted(files) == result["files"]
-    assert {"results.md", "results.tex", "results.csv", "controller.pdf"} <= set(files)
+    figures = {"curves.png", "curves.pdf", "training.png"}
+    assert set(files) == {"report.md", "results.tex", "results.csv", *figures}
+    assert b"## Runs" in files["report.md"] and b"controller.png" not in files["report.md"]
+    assert main(["report", str(folder), "--all"]) == 0
+    assert {"runs.csv", "controller.pdf"} <= set(json.loads(capsys.readouterr().out)["files"])
     assert files["curves.png"].startswith(b"\x89PNG")
     assert b"failed has not begun to train" in files["report.md"]
     assert b"there is no viewer" in files["report.md"]

@@ -179,12 +179,14 @@ def controller(studies: Sequence[Study]) -> Figure:
     return figure
 
 
-def figure_files(studies: Sequence[Study]) -> Iterator[tuple[str, bytes]]:
+def figure_files(studies: Sequence[Study], everything: bool) -> Iterator[tuple[str, bytes]]:
+    drawings = {"curves": curves, "training": training_curves}
+    if everything:
+        drawings["controller"] = controller
     with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
-        drawings = {"curves": curves, "training": training_curves, "controller": controller}
         for name, draw in drawings.items():
             figure = draw(studies)
-            for kind in ("png", "pdf"):
+            for kind in ("png", "pdf") if everything or name == "curves" else ("png",):
                 content = io.BytesIO()
                 figure.savefig(content, format=kind, dpi=130)
                 yield f"{name}.{kind}", content.getvalue()

@@ -143,4 +143,4 @@ def comma_separated(table: Table) -> str:
     return text.getvalue()
 
 
-FORMATS = {"md": markdown, "tex": latex, "csv": comma_separated}
+FORMATS = {"tex": latex, "csv": comma_separated}

@@ -1,7 +1,7 @@
 """Puts a report together and writes its files."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,17 +18,18 @@ from uniopsd.tools.report.viewer import viewer_page
 logger = logging.getLogger(__name__)
 
 
-def _front_page(tables: Sequence[Table], warnings: Sequence[str], has_viewer: bool) -> str:
+def _front_page(tables: Sequence[Table], warnings: Sequence[str], files: Container[str]) -> str:
     parts = ["# Report\n"]
     parts += [f"**Warning.** {markdown_text(warning)}\n" for warning in warnings]
-    if has_viewer:
+    if "viewer.html" in files:
         parts.append("[Open the credit viewer.](viewer.html)\n")
     parts += [
         "![Learning curves](curves.png)\n",
         *map(markdown, tables),
         "## Training\n\n![Reward, entropy, KL, length and the gradient's norm](training.png)\n",
-        "## Controller\n\n![The global weight against the correlation](controller.png)\n",
     ]
+    if "controller.png" in files:
+        parts.append("## Controller\n\n![The global weight's response](controller.png)\n")
     return "\n".join(parts)
 
 
@@ -43,8 +44,12 @@ def write_report(
     out: PathLike | None = None,
     baseline: str | None = None,
     metric: str | None = None,
+    everything: bool = False,
 ) -> dict[str, Any]:
-    """Reports on the runs in or below `paths`. Nothing is written until all has been read."""
+    """Reports on the runs in or below `paths`. Nothing is written until all has been read.
+
+    The page holds all tables. Only the results get files of their own, unless `everything`.
+    """
     warnings: list[str] = []
 
     def warn(message: str) -> None:
@@ -59,19 +64,21 @@ def write_report(
     runs = find_runs(paths, warn)
     studies = studies_of(runs, baseline, warn, metric)
     tables = make_tables(studies, baseline)
+    results = [table for table in tables if table.name.startswith("results")]
     files: dict[str, str | bytes] = {
-        f"{table.name}.{kind}": form(table) for table in tables for kind, form in FORMATS.items()
+        f"{table.name}.{kind}": form(table)
+        for table in (tables if everything else results)
+        for kind, form in FORMATS.items()
     }
     if page := viewer_page(studies, warn):
         files["viewer.html"] = page
-    files |= figure_files(studies)
-    files["report.md"] = _front_page(tables, warnings, has_viewer=page is not None)
+    files |= figure_files(studies, everything)
+    files["report.md"] = _front_page(tables, warnings, files)
 
     folder = user_path(out) if out else _default_folder(paths[0], runs[0].folder.path)
     for name, content in files.items():
         write_whole(folder / name, content)
-    results = [markdown(table) for table in tables if table.name.startswith("results")]
-    logger.info("%s", "\n".join(results))
+    logger.info("%s", "\n".join(map(markdown, results)))
     or_viewer = f", or open {folder / 'viewer.html'}" if page else ""
     logger.info("Read %s%s", folder / "report.md", or_viewer)
     return {"out": str(folder), "runs": len(runs), "files": sorted(files), "warnings": warnings}
