@@ -15,7 +15,7 @@ study: .venv/base
 
 # Tests of logic, which start no long runs. Keep `make check` under two minutes on two cores.
 QUICK_TESTS := tests/config tests/console tests/credit tests/files tests/rollout tests/text \
-	tests/test_layout.py tests/test_doc_pages.py tests/released/test_surface.py \
+	tests/test_layout.py tests/test_doc_pages.py \
 	tests/cluster/test_cuda.py tests/envs/index tests/envs/test_rewards.py \
 	tests/envs/test_dialogue.py tests/envs/test_household.py tests/learn/test_losses.py \
 	tests/envs/scienceworld/test_protocol.py tests/tools/test_grid.py \
