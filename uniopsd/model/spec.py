@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +11,11 @@ from jax.sharding import Mesh
 
 from uniopsd.model.architecture import Architecture, Shape, stored_type
 from uniopsd.model.backend import Backend
-from uniopsd.model.families import family_named
-from uniopsd.model.families.family import Family
 from uniopsd.model.sharding import FSDP, constrain_weights, weight_sharding
 from uniopsd.records import Learner, Weights
+
+if TYPE_CHECKING:
+    from uniopsd.model.families.family import Family
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,7 +34,9 @@ class ModelSpec:
     lora_targets: tuple[str, ...] = ()  # as in the config; empty for every matrix of the layers
 
     @property
-    def family(self) -> Family:
+    def family(self) -> "Family":
+        from uniopsd.model.families import family_named  # An update needs no family's file.
+
         return family_named(self.architecture.family)
 
     @property
