@@ -2,6 +2,15 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock
 
+# The compilers that `plan` uses lie outside Python's path, so no other command can load them. Each
+# is optional: they exist for Linux alone, and the tests that need one skip without it.
+define install_compilers
+	for platform in gpu tpu; do \
+		$$($(1)/python -c "from uniopsd.plan.hardware import install_command; print(install_command('$$platform'))") --quiet \
+			|| echo "The $$platform compiler cannot be had, so plan and its tests do without it."; \
+	done
+endef
+
 .PHONY: install quickstart study check test data test-newest lint docs lock
 
 install: .venv/dev .venv/plan
@@ -49,9 +58,7 @@ test-newest:
 	$(NEWEST_PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 12) and "Set NEWEST_PYTHON to Python 3.12 or later.")'
 	$(NEWEST_PYTHON) -m venv .venv/newest
 	$(NEWEST)/pip install --quiet --upgrade --upgrade-strategy=eager --editable . hypothesis pytest pytest-xdist
-ifeq ($(shell uname -sm),Linux x86_64)
-	$$($(NEWEST)/python -c 'from uniopsd.plan.hardware import install_command; print(install_command())') --quiet
-endif
+	$(call install_compilers,$(NEWEST))
 	$(NEWEST)/pytest --numprocesses=2 --dist=loadfile tests/model/test_kernels.py tests/cluster/test_devices.py \
 		tests/plan/test_accelerators.py tests/plan/test_doctor.py tests/training/test_attention_choices.py
 
@@ -81,11 +88,8 @@ $(BIN)/python:
 	$(INSTALL) --no-deps openenv  # Tests start its server, which needs none of its web interface.
 	touch $@ .venv/base
 
-# The compilers that `plan` uses lie outside Python's path, so no other command can load them.
 .venv/plan: requirements.lock | .venv/dev
-ifeq ($(shell uname -sm),Linux x86_64)
-	$$($(BIN)/python -c 'from uniopsd.plan.hardware import install_command; print(install_command())') --quiet
-endif
+	$(call install_compilers,$(BIN))
 	touch $@
 
 # TRL is only a benchmark's baseline, and has requirements of its own.

@@ -9,9 +9,9 @@ ROOT = Path(__file__).parent
 VERSION = re.findall(r'__version__ = "(.+)"', (ROOT / "uniopsd/__init__.py").read_text())[0]
 
 # Each lower bound is the version in requirements.lock, which `make test` runs against.
-# `make test-newest` runs against the newest that the bounds allow. JAX has an upper one, since its
-# minor releases remove kernels and XLA flags.
-JAX = "jax{}>=0.10.2,<0.13"
+# `make test-newest` runs against the newest that the bounds allow. JAX's upper one is the newest
+# release that has passed it, since even a patch release can remove what Flax or our kernels use.
+JAX = "jax{}>=0.10.2,<=0.12.1"
 REQUIRED = [
     "cloudpickle>=3.1.3",
     "datasets>=5.2.0",

@@ -17,13 +17,16 @@ WEIGHTS = 2 * (4 * (3 * MATRIX + 2 * 1024 * 1024 + 2 * 1024 * 256) + 512 * 1024)
 SETTINGS = {"rollout.tasks": 4, "eval.every": 0, "batch.tokens": 2048, "batch.lane_tokens": 256}
 
 
+def skip_without_a_compiler_for(name):
+    try:
+        hardware.plugin_path(hardware.parse_hardware(name).chip.platform)
+    except UserError as error:
+        pytest.skip(str(error))
+
+
 @pytest.fixture(scope="module")
 def config(tmp_path_factory):
     """Four layers, from nothing but a config.json."""
-    try:
-        hardware.plugin_path("gpu"), hardware.plugin_path("tpu")
-    except UserError as error:
-        pytest.skip(str(error))
     folder = tmp_path_factory.mktemp("model")
     model = {"model_type": "qwen2", "vocab_size": 512, "hidden_size": 1024, "num_hidden_layers": 4}
     model |= {"intermediate_size": 4096, "num_attention_heads": 8, "num_key_value_heads": 2}
@@ -33,11 +36,13 @@ def config(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def on_four_gpus(config):
+    skip_without_a_compiler_for("a100-80gb")
     return plan(config, "a100-80gb:4")
 
 
 def in_a_compiler(config, name, expression, **settings):
     """The value of an expression of `setup`, in a process that compiles for that hardware."""
+    skip_without_a_compiler_for(name)
     settings = SETTINGS | {"model.name": config.model.name} | settings
     code = f"""
 import json

@@ -1,6 +1,7 @@
 import collections
 import dataclasses
 import math
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -175,14 +176,18 @@ def test_the_install_command_allows_each_libtpu_that_jax_does(monkeypatch, neede
     monkeypatch.setattr(
         "importlib.metadata.requires", lambda _: [f'libtpu{needed}; extra == "tpu"']
     )
-    assert f"libtpu{asked}" in hardware.install_command().split()
+    assert f"libtpu{asked}" in hardware.install_command("tpu").split()
 
 
-def test_a_missing_compiler_comes_with_its_install_command(monkeypatch, tmp_path):
-    monkeypatch.setattr(hardware, "PLUGINS", tmp_path)
+@pytest.mark.parametrize(
+    ("chip", "own", "other"), [("v5p", "libtpu", "cuda"), ("h100", "cuda", "libtpu")]
+)
+def test_a_missing_compiler_comes_with_its_own_install_command(monkeypatch, chip, own, other):
+    monkeypatch.setattr(hardware, "PLUGINS", Path("/absent"))
     monkeypatch.setattr("importlib.util.find_spec", lambda _: None)
-    with pytest.raises(UserError, match=f"pip install .*--target {tmp_path} .*libtpu"):
-        hardware.child_environment(Hardware("v5p", 8))
+    with pytest.raises(UserError, match=f"pip install .*--target /absent .*{own}") as refusal:
+        hardware.child_environment(Hardware(chip, 8))
+    assert other not in str(refusal.value).partition("--target")[2]
 
 
 def test_the_child_uses_jaxs_own_plugin_and_no_accelerator(monkeypatch):

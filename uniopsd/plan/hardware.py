@@ -96,18 +96,23 @@ def parse_hardware(text: str) -> Hardware:
     return Hardware(name, count)
 
 
-def install_command() -> str:
-    """The command that installs the GPU's and the TPU's compilers for this JAX, off the path."""
-    version = importlib.metadata.version("jax")
+def _compiler_packages(platform: str) -> str:
+    """Those that belong to this JAX."""
+    if platform == "gpu":
+        version = importlib.metadata.version("jax")
+        plugin = f"jax-cuda13-plugin=={version} jax-cuda13-pjrt=={version}"
+        return f"{plugin} nvidia-cuda-nvcc==13.0.88 nvidia-nvvm==13.0.88"
     needs = " ".join(importlib.metadata.requires("jax") or ())
-    libtpu = re.findall(r"libtpu==[\d.*]+", needs)[0]  # the releases that belong to this JAX
+    libtpu = re.findall(r"libtpu==[\d.*]+", needs)[0]
     if libtpu.endswith("*"):  # The same range, without a character that a shell would expand.
-        libtpu = libtpu.replace("==", "~=").replace("*", "0")
-    return (
-        f"{sys.executable} -m pip install --no-deps --upgrade --target {PLUGINS} "
-        f"jax-cuda13-plugin=={version} jax-cuda13-pjrt=={version} {libtpu} "
-        "nvidia-cuda-nvcc==13.0.88 nvidia-nvvm==13.0.88"
-    )
+        return libtpu.replace("==", "~=").replace("*", "0")
+    return libtpu
+
+
+def install_command(platform: str) -> str:
+    """The command that installs a GPU's or a TPU's compiler, off Python's path."""
+    pip = f"{sys.executable} -m pip install --no-deps --upgrade --target {PLUGINS}"
+    return f"{pip} {_compiler_packages(platform)}"
 
 
 def plugin_path(platform: str) -> list[str]:
@@ -119,7 +124,7 @@ def plugin_path(platform: str) -> list[str]:
     if not (PLUGINS / (matching if platform == "gpu" else "libtpu")).is_dir():
         raise UserError(
             f"Planning for a {platform.upper()} needs its compiler for this version of JAX, which "
-            f"exists for Linux. Install it with: {install_command()}"
+            f"exists for Linux. Install it with: {install_command(platform)}"
         )
     return [str(PLUGINS)]
 
