@@ -160,7 +160,11 @@ def torch_logprobs(model, prompt, response, **options):
 
 def for_model(layout, spec):
     """A recurrent layer reads rows that are written out."""
-    return dataclasses.replace(layout, fused=True) if spec.architecture.recurrent_layers else layout
+    return (
+        dataclasses.replace(layout, with_paths=True)
+        if spec.architecture.recurrent_layers
+        else layout
+    )
 
 
 _score = jax.jit(score_targets, static_argnums=0)

@@ -20,13 +20,13 @@ def spec():
     return types.SimpleNamespace(mesh=make_mesh(1, 1))
 
 
-def forest(fused=True):
+def forest(with_paths=True):
     """Rows of one token and of several chunks, which branch within chunks and near their starts."""
     rng = np.random.default_rng(0)
     stem = rng.integers(0, 99, 150)
     sizes = (150, 30), (140, 2), (2, 70), (1, 0), (0, 64), (0, 1), (0, 2), (0, 200), (150, 0)
     prompts = [np.r_[stem[:shared], rng.integers(0, 99, own)] for shared, own in sizes]
-    layout = Layout(1024, 512, 1, 512, fused=fused)
+    layout = Layout(1024, 512, 1, 512, with_paths=with_paths)
     (batch,) = pack_rows(prompts, [np.zeros(1, np.int32)] * len(sizes), layout, 1)
     assert {place.lane for place in batch.places} == {0, 1}
     return batch
@@ -111,6 +111,6 @@ def test_a_prefill_gives_the_state_at_the_end_of_each_row(spec):
             np.testing.assert_array_equal(recent[row, -len(newest) :], given[place.lane, newest])
 
 
-def test_a_pack_without_paths_is_refused(spec):
-    with pytest.raises(ValueError, match="fused=True"):
-        packed_recurrence(spec, random_inputs(1), forest(fused=False).pack)
+def test_a_pack_without_paths_is_rewith_paths(spec):
+    with pytest.raises(ValueError, match="with_paths=True"):
+        packed_recurrence(spec, random_inputs(1), forest(with_paths=False).pack)

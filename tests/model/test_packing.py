@@ -22,7 +22,7 @@ layouts = st.builds(
     sizes=st.integers(1, 4),
     longest=st.just(24),
     share_prefixes=st.booleans(),
-    fused=st.booleans(),
+    with_paths=st.booleans(),
 )
 
 

@@ -13,7 +13,16 @@ def test_four_devices_pass_every_check_and_nothing_is_left_behind(tmp_path):
     variables = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "HF_HUB_OFFLINE": "1"}
     (report,) = results(cli("doctor", *flags, "--json", cwd=tmp_path, env=variables))
     assert {x["check"]: x["status"] for x in report["checks"]} == dict.fromkeys(
-        ("devices", "attention kernel", "sampler", "sharded step", "checkpoint", "speed"), "passed"
+        (
+            "devices",
+            "attention kernel",
+            "decoding kernel",
+            "sampler",
+            "sharded step",
+            "checkpoint",
+            "speed",
+        ),
+        "passed",
     )
     assert report["ok"] and report["versions"]["jax"] == jax.__version__
     assert [x["measured"] > 0 for x in report["speeds"]] == [True] * 4
@@ -24,7 +33,7 @@ def test_a_wrong_kernel_and_a_bad_place_fail_with_their_remedies(tmp_path, monke
     def ignores_the_tree(q, k, v, *_):
         return jax.nn.dot_product_attention(q, k, v, is_causal=True)
 
-    monkeypatch.setitem(kernels.KERNELS, "cudnn", ignores_the_tree)
+    monkeypatch.setitem(kernels.KERNELS, "cudnn", kernels.Kernel(for_packs=ignores_the_tree))
     monkeypatch.setattr("uniopsd.plan.doctor.speeds.measure", lambda *_: [])
     (tmp_path / "file").touch()
     flags = "--config=quickstart", "--config.model.attention=cudnn", f"--workdir={tmp_path}/file"

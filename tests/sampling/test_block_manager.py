@@ -6,6 +6,8 @@ from hypothesis import strategies as st
 
 from uniopsd.cluster.cpu import CpuBackend
 from uniopsd.model.backend import Backend
+from uniopsd.model.sharding import make_mesh
+from uniopsd.model.spec import ModelSpec
 from uniopsd.sampling.block_manager import BlockManager
 from uniopsd.sampling.burst import width_beside_a_chunk
 from uniopsd.sampling.shapes import SamplerShapes
@@ -17,7 +19,7 @@ OLDEST_FIRST = np.array([[0, 1, 2]])
 
 def shapes_of(backend, slots=3, response=8, **settings):
     model = types.SimpleNamespace(recurrent_layers=0)
-    spec = types.SimpleNamespace(architecture=model, backend=backend, replicas=1, attention="xla")
+    spec = ModelSpec(model, make_mesh(1, 1), 0, backend=backend)
     return SamplerShapes(freeze(settings), spec, Limits(2048 - response, response, 8), slots)
 
 

@@ -25,15 +25,23 @@ def assert_same_update(folder, plain):
     assert ours["loss/entropy"] == pytest.approx(theirs["loss/entropy"], rel=1e-4)
 
 
-@pytest.mark.parametrize("attention", ["auto", "cudnn", "pallas", "splash"])
+@pytest.mark.parametrize("attention", ["auto", "cudnn", "cudnn_rows", "splash"])
 def test_every_choice_makes_the_same_update(tmp_path, plain, attention, caplog):
     train(small_config(**WIDE, model__attention=attention), tmp_path)
     assert_same_update(tmp_path, plain)
     assert "XLA takes its place" not in caplog.text
 
 
+def test_cudnns_cache_makes_the_same_update(tmp_path, plain):
+    train(
+        small_config(**WIDE, model__decode_attention="cudnn", batch__backend="accelerator"),
+        tmp_path,
+    )
+    assert_same_update(tmp_path, plain)
+
+
 def test_train_falls_back_from_a_wrong_kernel(tmp_path, plain, monkeypatch, caplog):
-    monkeypatch.setitem(kernels.KERNELS, "cudnn", lambda q, *_: q)
+    monkeypatch.setitem(kernels.KERNELS, "cudnn", kernels.Kernel(for_packs=lambda q, *_: q))
     train(small_config(**WIDE, model__attention="cudnn"), tmp_path)
     assert "XLA takes its place" in caplog.text
     assert_same_update(tmp_path, plain)

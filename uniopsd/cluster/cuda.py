@@ -28,12 +28,15 @@ DRIVER_NEEDS = (
 )
 
 
+def capability(device: jax.Device) -> int:
+    """An NVIDIA GPU's major compute capability, such as 9 for an H100. Other devices have 0."""
+    major = str(getattr(device, "compute_capability", "")).partition(".")[0]
+    return int(major) if device.platform == "gpu" and major.isdecimal() else 0
+
+
 def lacks_bfloat16(device: jax.Device) -> bool:
     """Whether this is an NVIDIA GPU from before the A100, such as a T4 or a V100."""
-    if device.platform != "gpu":
-        return False
-    major = str(getattr(device, "compute_capability", "")).partition(".")[0]
-    return major.isdecimal() and int(major) < _FIRST_WITH_BFLOAT16
+    return 0 < capability(device) < _FIRST_WITH_BFLOAT16
 
 
 @functools.cache

@@ -57,10 +57,7 @@ def model_spec(
     on_cpu = device.platform == "cpu"
 
     dtype = _compute_dtype(model.dtype, device)
-    has_bfloat16 = not cuda.lacks_bfloat16(device)
-    attention = choose_kernel(
-        model.attention, device.platform, dtype, architecture.head_dim, has_bfloat16
-    )
+    hardware = device.platform, cuda.capability(device), dtype, architecture.head_dim
     unroll = model.layers == "unroll"
     if model.layers == "auto":
         unroll = on_cpu and architecture.layers <= _MOST_UNROLLED_LAYERS
@@ -69,7 +66,8 @@ def model_spec(
         mesh,
         real_tokens=architecture.vocab,
         dtype=dtype,
-        attention=attention,
+        attention=choose_kernel("attention", model.attention, *hardware),
+        decode_attention=choose_kernel("decode_attention", model.decode_attention, *hardware),
         unroll=unroll,
         lora_rank=model.lora_rank,
         lora_alpha=model.lora_alpha,

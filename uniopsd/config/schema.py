@@ -32,8 +32,14 @@ class ModelConfig:
     )
     attention: str = setting(
         "auto",
-        "Attention kernel; `auto` is cuDNN on GPU, splash on TPU, else XLA. `pallas` means `cudnn`",
-        choices=("auto", "xla", "cudnn", "pallas", "splash"),
+        "Attention kernel for packs; `auto` is cuDNN on a GPU, splash on a TPU, and else XLA",
+        choices=("auto", "xla", "cudnn", "cudnn_rows", "splash"),
+        free=True,
+    )
+    decode_attention: str = setting(
+        "auto",
+        "Attention kernel for decoding; `auto` is XLA",
+        choices=("auto", "xla", "cudnn"),
         free=True,
     )
     remat: str = setting(

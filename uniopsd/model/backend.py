@@ -26,8 +26,6 @@ class Backend:
     step_tokens: int = 128  # A decode step of up to so many takes as long as reading the weights.
 
     cache: ClassVar[Any] = BlockCache  # the class of a `KVCache`
-    block_size: ClassVar[int] = 256
-    reads_idle_blocks: ClassVar[bool] = True  # If so, a step is quicker in a smaller pool.
     chunked_prefill: ClassVar[bool] = True  # Prompts ride in the decode steps' spare tokens.
     lookahead: ClassVar[int] = 1  # bursts that are launched before the last one's tokens are read
     # Decoding has its layers unrolled and does the same work whatever the lengths. On a GPU a loop

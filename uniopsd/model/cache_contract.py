@@ -5,7 +5,7 @@ decodes in a slot, and a block table lists each slot's blocks in order.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, Self, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeAlias
 
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Bool, Float, Int
@@ -43,6 +43,9 @@ def pooled_layers(model: Architecture) -> int:
 
 class KVCache(Protocol):
     """A tree of arrays, each of which has one axis of blocks."""
+
+    block_size: ClassVar[int]  # tokens, or fewer if no sequence is so long
+    reads_idle_blocks: ClassVar[bool]  # If so, a step is quicker in a smaller pool.
 
     @staticmethod
     def placement() -> PartitionSpec:

@@ -1,6 +1,6 @@
 """The KV cache on a mesh. Each replica has a pool of blocks, and numbers its own.
 
-The back end chooses the `KVCache` that lays out one device's part.
+The spec's `KVCache` lays out one device's part.
 """
 
 import functools
@@ -27,7 +27,7 @@ Packed = tuple[Float[Array, "layer replica token head dim"], ...]  # a pack's ke
 
 def abstract_cache(spec: ModelSpec, blocks: int, block_size: int) -> KVCache:
     """The shapes and places of a cache with so many blocks per replica."""
-    kind = spec.backend.cache
+    kind = spec.cache
     sharding = NamedSharding(spec.mesh, kind.placement())
 
     def array(*shape: int) -> jax.ShapeDtypeStruct:
@@ -40,7 +40,7 @@ def _on_each_device(
     spec: ModelSpec, function: Callable[..., Any], inputs: tuple[PartitionSpec, ...], outputs: Any
 ) -> Callable[..., Any]:
     """`function` of the cache and more, on each device's own parts."""
-    in_specs = spec.backend.cache.placement(), *inputs
+    in_specs = spec.cache.placement(), *inputs
     return jax.shard_map(
         function, mesh=spec.mesh, in_specs=in_specs, out_specs=outputs, check_vma=False
     )
@@ -48,7 +48,7 @@ def _on_each_device(
 
 @functools.partial(jax.jit, static_argnums=0)
 def _take_blocks(spec: ModelSpec, pool: Array, sources: PerBlock) -> Array:
-    placement = spec.backend.cache.placement()
+    placement = spec.cache.placement()
 
     def on_device(pool: Array, sources: Array) -> Array:
         return jnp.take(pool, sources[0], axis=tuple(placement).index(FSDP), mode="clip")

@@ -3,10 +3,13 @@
 import dataclasses
 from typing import Any, Protocol
 
+import jax
+
+from uniopsd.model.attention import TILE, Window, plain_attention
 from uniopsd.model.delta_net import DeltaInputs, packed_recurrence
-from uniopsd.model.kernels import packed_attention
-from uniopsd.model.packing import Pack
+from uniopsd.model.pack import Pack
 from uniopsd.model.primitives import Heads
+from uniopsd.model.sharding import FEATURES, LANES
 from uniopsd.model.spec import ModelSpec
 
 
@@ -23,6 +26,29 @@ class Mixer(Protocol):
 
     def recur(self, state: Any, layer: Any, inputs: DeltaInputs) -> tuple[Any, Heads]:
         """A delta-net layer's convolution and gated delta rule."""
+
+
+def packed_attention(
+    spec: ModelSpec, q: Heads, k: Heads, v: Heads, pack: Pack, window: int = 0
+) -> Heads:
+    """Each token attends to its ancestors, or to those within the last `window` positions.
+
+    Every device works on its own lanes and heads.
+    """
+
+    def on_device(q: Heads, k: Heads, v: Heads, pack: Pack) -> Heads:
+        width = q.shape[1]
+        within = Window(window, pack.positions) if 0 < window < width else None
+        if width <= TILE:
+            return plain_attention(q, k, v, pack.ends, within)
+        if spec.kernel.for_packs is None:
+            return spec.backend.attention(q, k, v, pack.ends, within)
+        return spec.kernel.for_packs(q, k, v, pack, within, spec.platform)
+
+    specs = (FEATURES,) * 3 + (LANES,)
+    return jax.shard_map(
+        on_device, mesh=spec.mesh, in_specs=specs, out_specs=FEATURES, check_vma=False
+    )(q, k, v, pack._replace(options=None))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,43 +1,21 @@
-"""Packs rows into lanes of a few fixed shapes, with every shared prefix stored once.
-
-A lane holds prefix trees in depth-first order, so token j is an ancestor of token i exactly when
-j <= i < ends[j]. That one comparison is the attention mask.
-"""
+"""Packs rows into lanes of a few fixed shapes, with every shared prefix stored once."""
 
 import collections
 import dataclasses
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from uniopsd.config import Config
 from uniopsd.model.attention import TILE
+from uniopsd.model.pack import Options, Pack
 from uniopsd.model.spec import ModelSpec
 from uniopsd.records import Allowed, Ids
 
 _RECONSIDERED, _LOOKAHEAD = 2, 8  # rows at the end of a lane, and rows that may take their place
 _OPTIONS_PER_TOKEN = 4  # a lane's room for them, doubled until every row's fit
-
-
-class Options(NamedTuple):
-    """The tokens that a constraint allows, as int32 arrays of [lane, option]."""
-
-    tokens: Any
-    owners: Any  # the index of the target that each may be, then -1
-
-
-class Pack(NamedTuple):
-    """int32 arrays of [lane, token]."""
-
-    tokens: Any
-    positions: Any
-    ends: Any
-    paths: Any  # each row's token indices, row after row, then -1; see `paths.py`
-    sources: Any  # the index of the token that predicts each target, then -1
-    targets: Any  # the response tokens, but for those that a constraint forced
-    options: Options | None = None  # None where the whole vocabulary is allowed
 
 
 def _padded(tokens: int) -> int:
@@ -56,7 +34,8 @@ class Layout:
     sizes: int
     longest: int  # no row is longer
     share_prefixes: bool = True
-    fused: bool = False  # whether packs have `paths`, as splash and recurrent layers need
+    with_paths: bool = False  # whether packs have `paths`, for what reads rows written out in full
+    most_rows: int = 0  # in a lane; 0 for any number
 
     def shapes(self, row_tokens: int) -> list[tuple[int, int]]:
         """The (lanes per replica, width) that hold a row of this length, smallest first."""
@@ -72,7 +51,7 @@ class Layout:
 
     def path_width(self, width: int) -> int:
         """The width of `Pack.paths`. It has rows written out in full, so it gets a quarter more."""
-        if not self.fused:
+        if not self.with_paths:
             return 0
         return _padded(width + width // 4 if self.share_prefixes else width)
 
@@ -86,7 +65,8 @@ def batch_layout(config: Config, spec: ModelSpec, longest: int) -> Layout:
         sizes=batch.sizes or spec.backend.sizes,
         longest=longest,
         share_prefixes=batch.share_prefixes,
-        fused=spec.attention == "splash" or spec.architecture.recurrent_layers > 0,
+        with_paths=spec.kernel.needs_paths or spec.architecture.recurrent_layers > 0,
+        most_rows=spec.kernel.most_rows,
     )
 
 
@@ -187,7 +167,9 @@ class _Packer:
         options = lane.options + self.options[row]
         if max(used, targets) > width or options > self.option_room(width):
             return None
-        if self.layout.fused and written_out > self.layout.path_width(width):
+        if self.layout.with_paths and written_out > self.layout.path_width(width):
+            return None
+        if 0 < self.layout.most_rows <= len(lane.rows):
             return None
         return _Lane((*lane.rows, row), (*lane.shared, shared), used, written_out, targets, options)
 
@@ -242,7 +224,7 @@ class _Packer:
                     sources[index, own] = path[len(path) - 1 - scored[-1:] + scored]
                     targets[index, own] = self.responses[row][scored]
                     places.append(Place(row, index, path, own, scored))
-                if self.layout.fused:
+                if self.layout.with_paths:
                     paths[index, : lane.written_out] = np.concatenate(own_paths)
         options = self._options(places, *shape) if self.most_options else None
         return Batch(Pack(tokens, positions, ends, paths, sources, targets, options), places)

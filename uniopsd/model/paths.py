@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from uniopsd.model.packing import Pack
+from uniopsd.model.pack import Pack
 
 take = jax.vmap(lambda lane, index: lane[index])
 
@@ -20,7 +20,7 @@ class Paths(NamedTuple):
     @classmethod
     def of(cls, pack: Pack) -> "Paths":
         if not pack.paths.size:
-            raise ValueError("This model needs `Pack.paths`. Make its layout with `fused=True`.")
+            raise ValueError("This model needs `Pack.paths`. Make its layout `with_paths`.")
         return cls(pack.paths >= 0, jnp.maximum(pack.paths, 0))
 
     def written_out(self, in_lanes: Array) -> Array:

@@ -1,6 +1,7 @@
-"""Products with float32 sums, and sines, in the forms that each of XLA's backends compiles well."""
+"""Products, sines and scatters, in the forms that each of XLA's backends compiles well."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -40,6 +41,14 @@ def _project_backward(saved: tuple[Hidden, Array], grad: Hidden) -> tuple[Hidden
 
 
 project.defvjp(lambda x, kernel: (project(x, kernel), (x, kernel)), _project_backward)
+
+
+def placed(whole: Array, places: Any, values: Any) -> Array:
+    """`whole` with `values` at distinct `places`. One that lies beyond its end is dropped.
+
+    Unless XLA knows that they are distinct, a GPU that must repeat its bits writes them one by one.
+    """
+    return whole.at[places].set(values, mode="drop", unique_indices=True)
 
 
 def cos_and_sin(angles: Array) -> tuple[Array, ...]:

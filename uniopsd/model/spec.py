@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 
 from uniopsd.model.architecture import Architecture, Shape, stored_type
 from uniopsd.model.backend import Backend
+from uniopsd.model.kernels import KERNELS, Kernel
 from uniopsd.model.sharding import FSDP, constrain_weights, weight_sharding
 from uniopsd.records import Learner, Weights
 
@@ -32,12 +33,23 @@ class ModelSpec:
     head_tokens: int = 256
     backend: Backend = dataclasses.field(default_factory=Backend)
     lora_targets: tuple[str, ...] = ()  # as in the config; empty for every matrix of the layers
+    decode_attention: str = "xla"
 
     @property
     def family(self) -> "Family":
         from uniopsd.model.families import family_named  # An update needs no family's file.
 
         return family_named(self.architecture.family)
+
+    @property
+    def kernel(self) -> Kernel:
+        """For packs."""
+        return KERNELS[self.attention]
+
+    @property
+    def cache(self) -> Any:
+        """The class of the `KVCache`, which attends in decoding."""
+        return KERNELS[self.decode_attention].cache or self.backend.cache
 
     @property
     def replicas(self) -> int:

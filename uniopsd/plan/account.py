@@ -35,8 +35,8 @@ _MOST_DOUBLINGS = 3  # of the devices, in search of a count that fits
 
 def _compilable(spec: ModelSpec) -> ModelSpec:
     """cuDNN cannot be compiled without a device, so XLA's attention stands in for it."""
-    if (spec.platform, spec.attention) == ("gpu", "cudnn"):
-        return dataclasses.replace(spec, attention="xla")
+    if spec.platform == "gpu":
+        return dataclasses.replace(spec, attention="xla", decode_attention="xla")
     return spec
 
 

@@ -20,7 +20,7 @@ class BlockManager:
         self._counts = np.zeros((replicas, shapes.slots), np.int64)
         self._free: list[list[int]] = [[] for _ in range(replicas)]
         self._pool_sizes = shapes.pool_sizes
-        self._evicts = shapes.spec.backend.reads_idle_blocks
+        self._evicts = shapes.spec.cache.reads_idle_blocks
         # A pool outlasts the longest response, after which waiting episodes may come back.
         self._patience = shapes.limits.response // shapes.burst
         self._bursts_too_large = 0

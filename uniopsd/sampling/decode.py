@@ -19,7 +19,7 @@ from uniopsd.model.cache_contract import AnyArray, AttentionShape, KVCache, Step
 from uniopsd.model.decoder import Decoder
 from uniopsd.model.delta_net import DeltaInputs
 from uniopsd.model.kv_cache import BlockTables, extend_and_attend
-from uniopsd.model.primitives import Heads, Hidden
+from uniopsd.model.primitives import Heads, Hidden, placed
 from uniopsd.model.recurrent_state import RecurrentState, extend_and_recur
 from uniopsd.model.scoring import logits
 from uniopsd.model.sharding import LANES, constrain
@@ -137,7 +137,7 @@ def _in_rows(by_slot: Sequences, burst: Burst) -> Sequences:
 
 def _in_slots(by_slot: Sequences, rows: Sequences, burst: Burst) -> Sequences:
     slot = jnp.where(burst.slot >= 0, burst.slot, len(by_slot.limit))
-    return jax.tree.map(lambda old, new: old.at[slot].set(new, mode="drop"), by_slot, rows)
+    return jax.tree.map(lambda old, new: placed(old, slot, new), by_slot, rows)
 
 
 def _text_length(rows: Sequences, burst: Burst) -> PerRow:
@@ -198,7 +198,7 @@ def _accept(
 
     column = jnp.where(accepted, _text_length(rows, burst)[:, None] + offset, rows.text.shape[1])
     rows = rows._replace(
-        text=rows.text.at[row, column].set(tokens, mode="drop"),
+        text=placed(rows.text, (row, column), tokens),
         produced=rows.produced + accepted.sum(1),
         limit=jnp.where((accepted & ends).any(1), 0, rows.limit),
     )

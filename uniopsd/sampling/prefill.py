@@ -15,10 +15,10 @@ from jaxtyping import Array, Int
 
 from uniopsd.model.decoder import Decoder
 from uniopsd.model.delta_net import DeltaInputs, prefill_recurrence
-from uniopsd.model.kernels import packed_attention
 from uniopsd.model.kv_cache import PACKED, Packed, PerToken
+from uniopsd.model.mixer import packed_attention
 from uniopsd.model.packing import Batch, Pack, pack_rows
-from uniopsd.model.primitives import Heads
+from uniopsd.model.primitives import Heads, placed
 from uniopsd.model.recurrent_state import RecurrentState, store_states
 from uniopsd.model.sharding import constrain
 from uniopsd.model.spec import ModelSpec
@@ -115,7 +115,7 @@ class Prefilled(NamedTuple):
 
 
 _take = jax.vmap(lambda whole, index: whole.at[index].get(mode="clip"))
-_place = jax.vmap(lambda whole, index, new: whole.at[index].set(new, mode="drop"))
+_place = jax.vmap(placed)
 
 
 @dataclasses.dataclass(frozen=True)

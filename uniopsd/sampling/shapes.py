@@ -70,7 +70,7 @@ class SamplerShapes:
 
     @property
     def block_size(self) -> int:
-        return min(self.spec.backend.block_size, round_up(self.most_tokens, 8))
+        return min(self.spec.cache.block_size, round_up(self.most_tokens, 8))
 
     @property
     def blocks_per_slot(self) -> int:
@@ -81,7 +81,7 @@ class SamplerShapes:
         """The blocks that a replica's pool may have. There are more sizes if idle blocks cost."""
         most = self.blocks_per_slot
         per_slot = {1 << power for power in range(most.bit_length())}
-        if self.spec.backend.reads_idle_blocks:
+        if self.spec.cache.reads_idle_blocks:
             per_slot |= {3 * count for count in per_slot if 3 * count < most}
         return [self.slots * count for count in sorted(per_slot | {most})]
 

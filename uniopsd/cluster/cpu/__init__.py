@@ -6,8 +6,8 @@ from typing import Any
 
 from uniopsd.cluster import memory
 from uniopsd.cluster.cpu.allocator import release_after_step
+from uniopsd.cluster.cpu.cache import CpuCache
 from uniopsd.cluster.cpu.matrices import transposed
-from uniopsd.cluster.cpu.pages import PagedCache
 from uniopsd.cluster.cpu.streams import SchedulersInTurn, fold_in_streams
 from uniopsd.cluster.cpu.tiles import tiled_attention
 from uniopsd.config import Config
@@ -30,9 +30,7 @@ class CpuBackend(Backend):
     step_tokens: int = 0
     transposes: bool = False  # whether the sampler stores its matrices transposed
 
-    cache = PagedCache
-    block_size = 128
-    reads_idle_blocks = False
+    cache = CpuCache
     chunked_prefill = False
     lookahead = 0  # The host and the device are the same cores.
     static_decoding = False

@@ -70,10 +70,11 @@ def examine(config: Config, place: str) -> dict[str, Any]:
         found.append(_outcome("CUDA libraries", checks.cuda_libraries, cuda.CPU_TORCH_REMEDY))
     name, architecture = _architecture(config)
     spec = model_spec(config, architecture, mesh)
-    xla = "Set model.attention=xla. Then update JAX and the driver, and try again."
-    found.append(_outcome("attention kernel", lambda: checks.kernel(spec), xla))
-    if found[-1]["status"] == "failed":  # As `train` would.
-        spec = dataclasses.replace(spec, attention="xla")
+    for label, key in (("attention kernel", "attention"), ("decoding kernel", "decode_attention")):
+        remedy = f"Set model.{key}=xla. Then update JAX and the driver, and try again."
+        found.append(_outcome(label, functools.partial(checks.kernel, spec, key), remedy))
+        if found[-1]["status"] == "failed":  # As `train` would.
+            spec = dataclasses.replace(spec, **{key: "xla"})  # type: ignore[arg-type]
     small = functools.cache(lambda: checks.small_model(config, spec))
     measured: list[dict[str, Any]] = []
 

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from uniopsd.cluster import cuda, hosts
-from uniopsd.cluster.kernel_choice import TOLERANCE, kernel_errors
+from uniopsd.cluster.kernel_check import TOLERANCE
+from uniopsd.cluster.kernel_choice import CHECKS
 from uniopsd.config import Config
 from uniopsd.learn.losses import imitation_loss
 from uniopsd.learn.optimiser import mean_gradient
@@ -98,13 +99,13 @@ def cuda_libraries() -> Finding:
     return True, ", ".join(f"{name} {installed[name]}" for name in shown)
 
 
-def kernel(spec: ModelSpec) -> Finding:
-    """Whether the attention kernel agrees with plain attention."""
-    errors = kernel_errors(spec)
+def kernel(spec: ModelSpec, key: str) -> Finding:
+    """Whether the kernel that `model.KEY` chose agrees with plain attention."""
+    errors = CHECKS[key](spec)
     limit = TOLERANCE[spec.dtype]
     found = ", ".join(f"{name} {error:.1e}" for name, error in errors.items())
     passed = all(error <= limit for error in errors.values())
-    return passed, f"{spec.attention} against plain float32: {found} (limit {limit:g})"
+    return passed, f"{getattr(spec, key)} against plain float32: {found} (limit {limit:g})"
 
 
 def sampler(model: RandomModel) -> Finding:

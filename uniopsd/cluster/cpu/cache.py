@@ -1,7 +1,8 @@
 """A CPU's `KVCache`. A loop visits the live blocks, so idle ones cost no time."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,11 +23,16 @@ from uniopsd.model.primitives import dot
 from uniopsd.model.sharding import FSDP, TENSOR
 
 
-class PagedCache(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class CpuCache:
     """One pool for all layers, so that a loop over layers can carry it."""
 
     keys: Float[Array, "layer block head dim offset"]  # as their product with a query reads them
     values: Float[Array, "layer block head offset dim"]
+
+    block_size = 128
+    reads_idle_blocks = False
 
     @staticmethod
     def placement() -> PartitionSpec:
@@ -35,7 +41,7 @@ class PagedCache(NamedTuple):
     @classmethod
     def of(
         cls, model: Architecture, blocks: int, size: int, array: Callable[..., Any]
-    ) -> "PagedCache":
+    ) -> "CpuCache":
         leading = pooled_layers(model), blocks, model.kv_heads
         return cls(array(*leading, model.head_dim, size), array(*leading, size, model.head_dim))
 
@@ -52,12 +58,12 @@ class PagedCache(NamedTuple):
         values: PackedHeads,
         blocks: Int[Array, "block"],
         sources: Int[Array, "block offset"],
-    ) -> "PagedCache":
-        def store(index: Array, cache: PagedCache) -> PagedCache:
+    ) -> "CpuCache":
+        def store(index: Array, cache: CpuCache) -> CpuCache:
             block_keys = keys[:, None, sources[index]].swapaxes(2, 3).mT
             block_values = values[:, None, sources[index]].swapaxes(2, 3)
             start = 0, blocks[index], 0, 0, 0
-            return PagedCache(
+            return CpuCache(
                 jax.lax.dynamic_update_slice(cache.keys, block_keys, start),
                 jax.lax.dynamic_update_slice(cache.values, block_values, start),
             )
@@ -71,12 +77,12 @@ class PagedCache(NamedTuple):
         tokens: StepTokens,
         table: BlockTable,
         shape: AttentionShape,
-    ) -> tuple["PagedCache", Array]:
+    ) -> tuple["CpuCache", Array]:
         q, k, v = qkv
         _, block_count, _, size, _ = self.values.shape
         index, offset = jnp.divmod(tokens.length - 1, size)
         block = jnp.where(tokens.length > 0, table[tokens.slot, index], block_count)
-        cache = PagedCache(
+        cache = CpuCache(
             self.keys.at[layer, block, :, :, offset].set(k, mode="drop"),
             self.values.at[layer, block, :, offset].set(v, mode="drop"),
         )
@@ -84,7 +90,7 @@ class PagedCache(NamedTuple):
 
 
 def _attend_to_live_blocks(
-    cache: PagedCache, layer: Any, q: TokenHeads, tokens: StepTokens, table: BlockTable, window: int
+    cache: CpuCache, layer: Any, q: TokenHeads, tokens: StepTokens, table: BlockTable, window: int
 ) -> Array:
     """An online softmax over all (token, block) pairs, a step's worth of them at a time."""
     count = len(q)
