@@ -9,11 +9,10 @@ import sys
 import tarfile
 from pathlib import Path
 
-import numpy as np
 import pytest
-import safetensors.numpy
 
-from tests.runs import printed, read_lines
+from tests.released.checks import assert_evaluates_and_exports, assert_resumes
+from tests.runs import printed
 from uniopsd.cli import main
 from uniopsd.config import flatten
 from uniopsd.store.run_folder import RunFolder
@@ -51,21 +50,8 @@ def test_a_run_keeps_the_values_that_it_ran_with(facts):
 
 @pytest.mark.parametrize("run", RUNS)
 def test_it_resumes_with_the_rows_and_metrics_of_the_release(run, facts, capsys):
-    expected, before = facts[run]["next_update"], read_lines(f"{run}/metrics.jsonl")
-    flags = f"--config.num_updates={expected['update']}", "--config.log.rows_every=1"
-    (summary,) = printed(capsys, "train", f"--workdir={run}", *flags)
-    *kept, line = read_lines(f"{run}/metrics.jsonl")
-    assert kept == before
-    for key, value in expected.items():
-        if key.startswith("time/"):
-            assert key in line
-        elif key not in CORRECTED_METRICS:
-            assert line[key] == pytest.approx(value, abs=1e-4), key
-    ours = read_lines(f"{run}/rows/{expected['update']:06}.jsonl")
-    for row, released in zip(ours, read_lines(f"expected/{run}.jsonl"), strict=True):
-        for key, value in released.items():
-            rounded = key.endswith(("gaps", "logprobs", "advantages", "_credit", "_weight"))
-            assert row[key] == (pytest.approx(value, abs=1e-3) if rounded else value), key
+    expected = facts[run]["next_update"]
+    summary = assert_resumes(capsys, run, expected, CORRECTED_METRICS)
 
     # The release's outcomes still pair with today's.
     gain, released_gain = summary["gains"]["test"], facts[run]["summary"]["gains"]["test"]
@@ -75,14 +61,7 @@ def test_it_resumes_with_the_rows_and_metrics_of_the_release(run, facts, capsys)
 
 @pytest.mark.parametrize("run", ["branch", "constrained_lora", "prompts"])
 def test_it_evaluates_and_exports(run, facts, capsys):
-    (result,) = printed(capsys, "evaluate", f"--workdir={run}")
-    assert facts[run]["evaluation"].items() <= result.items()
-    printed(capsys, "export", f"--workdir={run}", "--out=out")
-    ours = safetensors.numpy.load_file("out/model.safetensors")
-    released = safetensors.numpy.load_file(f"expected/{run}.safetensors")
-    assert ours.keys() == released.keys()
-    for name, weight in released.items():
-        np.testing.assert_allclose(ours[name], weight, rtol=0, atol=1e-7)
+    assert_evaluates_and_exports(capsys, run, facts[run]["evaluation"])
 
 
 @pytest.mark.parametrize("run", ["branch", "prompts"])
