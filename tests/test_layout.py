@@ -80,5 +80,4 @@ def test_no_import_runs_in_a_circle():
 
 
 def test_the_package_patches_nothing_with_a_mock():
-    using = [path.name for path in SOURCE.rglob("*.py") if "unittest" in path.read_text()]
-    assert set(using) <= {"kernels.py"}
+    assert not [path.name for path in SOURCE.rglob("*.py") if "unittest" in path.read_text()]

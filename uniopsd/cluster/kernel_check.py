@@ -129,8 +129,8 @@ def _in_a_step(spec: ModelSpec, window: int) -> float:
     def plain(q: Heads, k: Heads, v: Heads) -> jax.Array:
         positions = jnp.tile(jnp.arange(_LANE), (slots, 1))
         within = Window(window, positions) if window else None
-        exact = (array.astype(jnp.float32) for array in (q, k, v))
-        return plain_attention(*exact, jnp.full_like(positions, _LANE), within)[slot, position]
+        q, k, v = (array.astype(jnp.float32) for array in (q, k, v))
+        return plain_attention(q, k, v, jnp.full_like(positions, _LANE), within)[slot, position]
 
     with jax.default_matmul_precision("highest"):
         wanted = np.asarray(plain(q, k, v))
