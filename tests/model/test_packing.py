@@ -98,13 +98,13 @@ def judged(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    "layout, streams",
-    [(Layout(64, 32, 1, 32, share_prefixes=False), 3), (Layout(256, 256, 1, 32), 1)],
-    ids=["many narrow packs in streams", "one tiled tree"],
+    "layout",
+    [Layout(64, 32, 1, 32, share_prefixes=False), Layout(256, 256, 1, 32)],
+    ids=["many narrow packs", "one tiled tree"],
 )
-def test_packing_sharing_and_streams_change_no_score_and_no_gradient(judged, layout, streams):
+def test_packing_and_sharing_change_no_score_and_no_gradient(judged, layout):
     spec, weights, examples, scores, gradients = judged
-    spec = dataclasses.replace(spec, backend=CpuBackend(at_once=streams))
+    spec = dataclasses.replace(spec, backend=CpuBackend())
     prompts, responses, *_ = zip(*examples, strict=True)
     found = Scorer(spec, layout, 1.0).logprobs(weights, prompts, responses)
     np.testing.assert_allclose(np.concatenate(found), scores, atol=2e-5)

@@ -144,13 +144,13 @@ def test_many_actions_and_runs_longer_than_a_step(qwen, monkeypatch):
         np.testing.assert_allclose([request.logprobs, scored], [expected] * 2, atol=2e-5)
 
 
-def test_neither_free_neighbours_nor_streams_change_a_token(qwen):
+def test_free_neighbours_change_no_token(qwen):
     def free():
         return [TokenSequence(PROMPT[i:], ["free", i], 20) for i in range(3)]
 
     alone, mixed = free(), free()
     sample(qwen, ACTIONS, 0, others=alone)
-    beside = sample(qwen, ACTIONS, 90, others=mixed, backend=CpuBackend(at_once=2))
+    beside = sample(qwen, ACTIONS, 90, others=mixed, backend=CpuBackend())
     assert [x.tokens for x in beside] == [x.tokens for x in sample(qwen, ACTIONS, 90)]
     assert [x.tokens for x in mixed] == [x.tokens for x in alone]
 

@@ -72,8 +72,7 @@ def assert_exact(family, backend, drafts, mesh=(1, 1)):
     choices = choices_among(ACTIONS, policy.chat)
     scheduler = new_scheduler(policy, weights, 64, SamplingParams(TEMPERATURE))
 
-    (inner,) = getattr(scheduler, "schedulers", [scheduler])
-    del inner.shapes.pool_sizes[:-1]  # Each size would compile every program again.
+    del scheduler.shapes.pool_sizes[:-1]  # Each size would compile every program again.
 
     prompts = [STEM, STEM[:257], STEM[:1], STEM[:2], STEM[-66:], STEM[-3:], STEM[:1]]
     first = [TokenSequence(ids, [i], 32 - 3 * i) for i, ids in enumerate(prompts)]

@@ -106,30 +106,6 @@ def test_slots_bursts_packing_and_sharing_change_no_token(qwen, settings):
         np.testing.assert_allclose(first.logprobs, second.logprobs, atol=2e-5)
 
 
-def test_streams_change_no_token_and_repeat_bit_for_bit(qwen):
-    _, spec, weights = qwen
-    on_cpu = dataclasses.replace(spec, backend=CpuBackend(at_once=3))
-    first, again = (sample(on_cpu, weights) for _ in range(2))
-    assert [x.tokens for x in first] == [x.tokens for x in sample(spec, weights)]
-    assert [x.logprobs for x in first] == [x.logprobs for x in again]
-
-
-@pytest.mark.parametrize("unroll", [False, True])
-def test_transposed_weights_give_the_log_probabilities_of_transformers(tmp_path, unroll):
-    model = models.random_model(hidden_size=64, intermediate_size=192, vocab_size=128)
-    model.save_pretrained(tmp_path)
-    backend = CpuBackend(at_once=2, transposes=True)
-    spec, weights = models.load(tmp_path, real_tokens=REAL_TOKENS, unroll=unroll, backend=backend)
-    sampler, requests = new_sampler(spec, weights), new_requests()
-    complete(sampler, requests)
-    stored = sampler.schedulers[0].runner.snapshot["layers.up.kernel"]
-    assert (stored[0] if unroll else stored).rows.shape[-2:] == (192, 64)
-    for request in requests:
-        options = {"temperature": TEMPERATURE, "real_tokens": REAL_TOKENS}
-        expected = models.torch_logprobs(model, request.prompt_ids, request.tokens, **options)
-        np.testing.assert_allclose(request.logprobs, expected.detach(), atol=5e-5)
-
-
 @BOTH_CACHES
 def test_the_order_and_time_of_arrival_change_no_token(qwen, backend):
     growing = dataclasses.replace(qwen[1], backend=backend)  # from 128 tokens a slot to 384

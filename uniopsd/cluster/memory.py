@@ -44,17 +44,15 @@ def weight_bytes(spec: ModelSpec, training: bool) -> int:
     devices, snapshot = spec.mesh.size, frozen // spec.mesh.shape[TENSOR]
     if not training:
         return (trained + frozen * bool(spec.lora_rank)) // devices + snapshot
-    # Weights, two moments and the reference stay; then comes the snapshot, or the gradient sums.
-    return (3 * trained + frozen) // devices + max(
-        snapshot, spec.backend.at_once * trained // devices
-    )
+    # Weights, two moments and the reference stay; then comes the snapshot, or the gradient's sum.
+    return (3 * trained + frozen) // devices + max(snapshot, trained // devices)
 
 
 def activation_bytes(spec: ModelSpec, tokens: int) -> int:
     """Roughly what backward passes over `tokens` keep per device without rematerialisation."""
     model = spec.architecture
     per_layer = 8 * model.width + 2 * model.mlp_width // spec.mesh.shape[TENSOR]
-    return spec.backend.at_once * tokens * model.layers * per_layer * jnp.dtype(spec.dtype).itemsize
+    return tokens * model.layers * per_layer * jnp.dtype(spec.dtype).itemsize
 
 
 def expected_bytes(config: Config, spec: ModelSpec) -> int:

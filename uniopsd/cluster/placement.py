@@ -75,7 +75,7 @@ def model_spec(
         head_tokens=config.batch.head_tokens,
     )
     if on_cpu and config.batch.backend == "auto":
-        spec = dataclasses.replace(spec, backend=cpu_backend(config, spec))
+        spec = dataclasses.replace(spec, backend=cpu_backend(spec))
 
     remat = model.remat == "always"
     if model.remat == "auto":

@@ -249,7 +249,6 @@ class BatchConfig:
         4096, "Width of a packed sequence, doubled until a row fits", least=8, free=True
     )
     sizes: int = setting(0, "Shapes compiled for part-filled batches; 0 chooses", free=True)
-    streams: int = setting(0, "Batches that a single CPU device runs at once; 0 chooses", free=True)
     head_tokens: int = setting(256, "Positions whose logits exist at once", least=1, free=True)
     share_prefixes: bool = setting(True, "Compute a prefix that rows share once", free=True)
     backend: str = setting(

@@ -92,7 +92,7 @@ def mean_gradient(
 
     batches = pack_rows(prompts, responses, layout, spec.replicas, allowed=allowed)
     with progress("Gradient", len(examples)) as job:
-        gradient = spec.backend.fold(add, lambda: zeros_like_trained(spec), batches, count)
+        gradient = spec.backend.fold(add, zeros_like_trained(spec), batches, count)
     return gradient, dict(terms)
 
 

@@ -142,7 +142,7 @@ class Scorer:
 
         batches = pack_rows(prompts, responses, self.layout, self.spec.replicas, allowed=allowed)
         with progress("Scoring", len(prompts)) as job:
-            self.spec.backend.fold(start, lambda: None, batches, read)
+            self.spec.backend.fold(start, None, batches, read)
 
     def of_rows(
         self, weights: Weights, rows: Sequence[Row], prompts: Mapping[int, Ids]

@@ -22,7 +22,6 @@ class Backend:
     tokens: int = 4096
     sizes: int = 2
     burst: int = 16
-    at_once: int = 1  # packs in the works, each with its activations and its sum of gradients
     step_tokens: int = 128  # A decode step of up to so many takes as long as reading the weights.
 
     cache: ClassVar[Any] = BlockCache  # the class of a `KVCache`
@@ -39,15 +38,14 @@ class Backend:
     def fold(
         self,
         step: Callable[[Carry, Work], tuple[Carry, Any]],
-        start: Callable[[], Carry],
+        carry: Carry,
         works: Iterable[Work],
         finish: Callable[[Work, Any], None],
     ) -> Carry:
-        """Runs `step` on each piece of work in turn. The carry must be a sum, or None.
+        """Runs `step` on each piece of work in turn.
 
         `finish` gets each result one piece late, so that the devices never wait for the host.
         """
-        carry = start()
         started = collections.deque[tuple[Work, Any]]()
         for work in works:
             carry, result = step(carry, work)
@@ -57,11 +55,3 @@ class Backend:
         for last in started:
             finish(*last)
         return carry
-
-    def scheduler(self, with_slots: Callable[[int], Any], slots: int) -> Any:
-        """A scheduler with so many slots per replica."""
-        return with_slots(slots)
-
-    def for_decoding(self, weights: dict[str, Any]) -> dict[str, Any]:
-        """The sampler's copy of the weights, in the layout that it reads fastest."""
-        return weights

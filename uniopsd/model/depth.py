@@ -54,7 +54,7 @@ class _Place(NamedTuple):
             if has_weight(self.kind, name):
                 in_a_repeat = _count_with(name, self.pattern)
                 row = _count_with(name, self.before) + self.repeats * in_a_repeat
-                weights[name] = _row_of(stack, row)
+                weights[name] = stack[row]
         return weights
 
 
@@ -92,13 +92,6 @@ def _stretches(kinds: Kinds) -> Iterator[_Stretch]:
         repeats = (len(kinds) - done) // len(pattern)
         yield _Stretch(kinds[:done], pattern, repeats)
         done += repeats * len(pattern)
-
-
-def _row_of(stack: Any, row: Index) -> Any:
-    """One layer of a stack, which is a tuple of layers, an array, or a back end's tree of them."""
-    if isinstance(stack, tuple):
-        return stack[row]
-    return jax.tree.map(lambda array: array[row], stack)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,18 +8,16 @@ import numpy as np
 from uniopsd.records import Weights
 from uniopsd.sampling.engine import Request, Response, SamplingParams
 from uniopsd.sampling.policy import Policy
-from uniopsd.sampling.scheduler import Scheduling, new_scheduler
+from uniopsd.sampling.scheduler import Scheduler, new_scheduler
 from uniopsd.sampling.sequence import TokenSequence
 
 
 class LocalEngine:
     """An `Engine` that samples on this host's devices."""
 
-    def __init__(
-        self, make_scheduler: Callable[[Weights, int, SamplingParams], Scheduling]
-    ) -> None:
+    def __init__(self, make_scheduler: Callable[[Weights, int, SamplingParams], Scheduler]) -> None:
         self._make_scheduler = make_scheduler
-        self._scheduler: Scheduling | None = None
+        self._scheduler: Scheduler | None = None
         self._requests: dict[TokenSequence, Request] = {}
 
     @classmethod

@@ -7,7 +7,7 @@ depends on the order of the sequences and on their tokens, and never on time.
 
 import collections
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -32,18 +32,6 @@ from uniopsd.text.chat import Chat
 _MOST_CHUNKED_BACKLOG = 1024  # prompt tokens per replica; more get a packed prefill
 
 
-class Scheduling(Protocol):
-    """A `Scheduler`, or several that act as one."""
-
-    @property
-    def load(self) -> int:
-        """The sequences that have not been given back yet."""
-
-    def add(self, sequence: TokenSequence) -> None: ...
-
-    def step(self) -> list[TokenSequence]: ...
-
-
 class _BurstInFlight(NamedTuple):
     rows: list[BySlot]
     sampled: Sampled
@@ -62,13 +50,12 @@ class Scheduler:
         runner: ModelRunner,
         chat: Chat,
         sampling: SamplingParams,
-        choices: KnownChoices | None = None,
     ) -> None:
         self.runner = runner
         self.shapes = shapes = runner.shapes
         self.chat = chat
         self.sampling = sampling
-        self.choices = choices or KnownChoices()
+        self.choices = KnownChoices()
         replicas = shapes.spec.replicas
         self.capacity = replicas * shapes.slots
         self.waiting = collections.deque[TokenSequence]()
@@ -289,7 +276,7 @@ def _can_decode(sequence: TokenSequence) -> bool:
 
 def new_scheduler(
     policy: Policy, weights: Weights, requests_at_once: int, sampling: SamplingParams
-) -> Scheduling:
+) -> Scheduler:
     """A scheduler on a frozen copy of the weights. Every host must make one at the same time."""
     config = policy.config
     if config.rollout.drafts > 0 and policy.spec.architecture.recurrent_layers:
@@ -299,17 +286,12 @@ def new_scheduler(
             "it to -1 or 0."
         )
     spec, snapshot = host_snapshot(policy.spec, weights, config.mesh.sampler_tensor)
-    choices = KnownChoices()
-
-    def with_slots(slots: int) -> Scheduler:
-        shapes = SamplerShapes(config, spec, policy.chat.limits, slots)
-        return Scheduler(ModelRunner(shapes, snapshot), policy.chat, sampling, choices)
-
     slots = slots_for(config.rollout.slots, requests_at_once, spec.replicas)
-    return spec.backend.scheduler(with_slots, slots)
+    shapes = SamplerShapes(config, spec, policy.chat.limits, slots)
+    return Scheduler(ModelRunner(shapes, snapshot), policy.chat, sampling)
 
 
-def complete(scheduler: Scheduling, sequences: Iterable[TokenSequence]) -> None:
+def complete(scheduler: Scheduler, sequences: Iterable[TokenSequence]) -> None:
     """Samples all of `sequences` to their ends."""
     for sequence in sequences:
         scheduler.add(sequence)

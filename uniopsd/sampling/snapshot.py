@@ -24,8 +24,7 @@ def take_snapshot(spec: ModelSpec, weights: Weights) -> Weights:
 
     cast = spec.in_compute_type(weights)
     parts = unstack(cast) if spec.unroll else cast
-    whole = {name: jax.tree.map(functools.partial(gathered, name), parts[name]) for name in parts}
-    return spec.backend.for_decoding(whole)
+    return {name: jax.tree.map(functools.partial(gathered, name), parts[name]) for name in parts}
 
 
 def with_tensor_axis(spec: ModelSpec, tensor: int) -> ModelSpec:

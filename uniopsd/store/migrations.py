@@ -12,4 +12,5 @@ def stored_config(sections: dict[str, Any], overrides: Mapping[str, Any] | None 
     values = flatten(sections)
     if values.get("model.attention") == "pallas":
         values["model.attention"] = "cudnn"
+    values.pop("batch.streams", None)  # It changed nothing but rounding.
     return freeze(values, overrides, stored=True)

@@ -7,7 +7,6 @@ import ctypes
 import functools
 import mmap
 import sys
-import time
 from typing import Any
 
 import psutil
@@ -15,10 +14,8 @@ import psutil
 _TRIM_THRESHOLD, _MOST_MAPPINGS, _MOST_ARENAS = -1, -4, -8  # mallopt's options
 _IDLE_BYTES = 2**30  # Freed memory beyond this goes back to the system.
 _MOST_RESERVED = 2**35  # of addresses, which take no memory until they are used
-_SLOW_STEP_SECONDS = 0.25  # Giving memory back costs little beside a step that takes so long.
 
 _checked_at = 0  # resident bytes
-_last_step_ended = 0.0
 
 
 class _Usage(ctypes.Structure):
@@ -74,17 +71,3 @@ def release_idle_memory() -> None:
         if resident - _glibc().mallinfo2().used > _IDLE_BYTES:
             _glibc().malloc_trim(ctypes.c_size_t(_reserve()))
         _checked_at = _resident()
-
-
-def release_after_step() -> None:
-    """Gives back the working buffer of a slow step that has just ended, if no other has taken it.
-
-    An aligned allocation asks glibc for a few bytes more than it frees, so the next step's buffer
-    often does not fit the hole that this one leaves. Each stream would then hold two or three.
-    """
-    global _last_step_ended
-    if _reserve.cache_info().currsize and time.monotonic() - _last_step_ended > _SLOW_STEP_SECONDS:
-        _glibc().malloc_trim(ctypes.c_size_t(0))  # The hole may have joined the heap's end.
-        _reserve.cache_clear()
-        _reserve()
-    _last_step_ended = time.monotonic()
