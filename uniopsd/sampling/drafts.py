@@ -4,12 +4,15 @@ The text is the sequence itself and the rollout's newest responses, which includ
 its own earlier turns. The look-up runs on the devices, so a step never waits for the host.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
 from uniopsd.records import Ids
+from uniopsd.sampling.sequence import TokenSequence
 
 CORPUS_TOKENS = 32768
 NO_TOKEN = -1
@@ -20,16 +23,28 @@ _LEAD_IN = 4  # tokens of a prompt that are kept before a response, to draft its
 
 
 class Corpus:
-    """The newest responses, end to end and the oldest first."""
+    """The newest responses, end to end and the oldest first. `send` gives them to the devices."""
 
-    def __init__(self) -> None:
+    def __init__(self, send: Callable[[np.ndarray], None] = lambda _: None) -> None:
         self.tokens = np.full(CORPUS_TOKENS, NO_TOKEN, np.int32)
         self.added = 0  # response tokens, also those that have since dropped out
+        self._sent = 0  # `added` when the devices last got it
+        self._send = send
+        send(self.tokens)
 
     def add(self, prompt_ids: Ids, response_ids: list[int]) -> None:
         parts = self.tokens, [NO_TOKEN], prompt_ids[-_LEAD_IN:], response_ids
         self.tokens = np.concatenate(parts, dtype=np.int32)[-CORPUS_TOKENS:]
         self.added += len(response_ids)
+
+    def add_responses(self, ended: list[TokenSequence]) -> None:
+        for sequence in ended:
+            if sequence.trie is None:
+                self.add(sequence.prompt_ids, sequence.tokens)
+        # Sending it costs the host as much as a burst does, so small changes wait for more.
+        if self.added - self._sent > min(self._sent, CORPUS_TOKENS) // 32:
+            self._send(self.tokens)
+            self._sent = self.added
 
 
 def _shifted(values: Array, places: int, filling: int) -> Array:

@@ -9,16 +9,14 @@ import collections
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from uniopsd.records import Weights
 from uniopsd.sampling.block_manager import BlockManager
 from uniopsd.sampling.burst import lay_out_burst
-from uniopsd.sampling.choices import KnownChoices, with_new_choices
-from uniopsd.sampling.constrained_step import Chooser, lay_out_constrained_step
+from uniopsd.sampling.choices import ConstrainedSampling
 from uniopsd.sampling.decode import DecodeSettings, Sampled
-from uniopsd.sampling.drafts import CORPUS_TOKENS, NO_TOKEN, Corpus
+from uniopsd.sampling.drafts import NO_TOKEN, Corpus
 from uniopsd.sampling.engine import SamplingParams
 from uniopsd.sampling.policy import Policy
 from uniopsd.sampling.prefill import prefill_passes
@@ -37,11 +35,6 @@ class _BurstInFlight(NamedTuple):
     sampled: Sampled
 
 
-class _ChoiceInFlight(NamedTuple):
-    choosers: list[Chooser]
-    logits: jax.Array
-
-
 class Scheduler:
     """Decides which sequences the devices work on, and gives back those that have ended."""
 
@@ -55,7 +48,7 @@ class Scheduler:
         self.shapes = shapes = runner.shapes
         self.chat = chat
         self.sampling = sampling
-        self.choices = KnownChoices()
+        self.constraints = ConstrainedSampling(runner, sampling)
         replicas = shapes.spec.replicas
         self.capacity = replicas * shapes.slots
         self.waiting = collections.deque[TokenSequence]()
@@ -63,14 +56,9 @@ class Scheduler:
         reusable_tokens = shapes.most_tokens if shapes.can_rewind else 0
         self.prefixes = PrefixCache(replicas, shapes.slots, reusable_tokens)
         self.blocks = BlockManager(shapes)
-        self.corpus = Corpus()
-        self._corpus_sent = 0  # `corpus.added` when the devices last got it
-        if shapes.drafting:
-            runner.set_corpus(self.corpus.tokens)
+        self.corpus = Corpus(runner.set_corpus) if shapes.drafting else None
         self._forced: list[TokenSequence] = []  # ended without the model seeing them
         self._bursts = collections.deque[_BurstInFlight]()
-        self._choice: _ChoiceInFlight | None = None
-        self._launched_burst = False
         self._steps_since_admission = 0
 
     @property
@@ -82,34 +70,24 @@ class Scheduler:
 
     def step(self) -> list[TokenSequence]:
         """Launches more work, and returns the sequences that have ended."""
-        self.launch()
-        return self.collect()
-
-    def launch(self) -> None:
-        """Admits waiting sequences and starts the devices, without waiting for them."""
-        self._launched_burst = False
-        admitted = self._admit()
-        if not any(self.running):
-            return
-        self._reserve_blocks()
-        self._prefill_if_due(admitted)
-        self._launch_burst()
-        self._launch_choice()
-
-    def collect(self) -> list[TokenSequence]:
-        """Waits for the work that is due, and returns the sequences that have ended."""
-        left_in_flight = self.shapes.spec.backend.lookahead if self._launched_burst else 0
+        left_in_flight = self.shapes.spec.backend.lookahead if self._launch() else 0
         while len(self._bursts) > left_in_flight:
             self._collect_burst(self._bursts.popleft())
-        if self._choice:
-            logits = self.runner.fetch(self._choice.logits)
-            for sequence, replica, options in self._choice.choosers:
-                self.choices.remember(sequence, logits[replica, options])
-            for _, sequence in self._occupied():
-                self.choices.advance(sequence, self.sampling)
-            self._choice = None
+        self.constraints.collect(self.running)
         forced, self._forced = self._forced, []
         return forced + self._release_ended()
+
+    def _launch(self) -> bool:
+        """Admits waiting sequences and starts the devices. Tells whether a burst is among it."""
+        admitted = self._admit()
+        if not any(self.running):
+            return False
+        self._reserve_blocks()
+        self._prefill_if_due(admitted)
+        launched_burst = self._launch_burst()
+        if self.constraints.launch(self.running, self.blocks.tables):
+            self._steps_since_admission += 1
+        return launched_burst
 
     def _occupied(self) -> Iterator[tuple[Slot, TokenSequence]]:
         for replica, sequences in enumerate(self.running):
@@ -149,7 +127,7 @@ class Scheduler:
         taken: list[TokenSequence] = []
         while self.waiting and len(taken) < count:
             sequence = self.waiting.popleft()
-            self.choices.advance(sequence, self.sampling)
+            self.constraints.advance(sequence)
             (self._forced if sequence.ended else taken).append(sequence)
         return taken
 
@@ -192,12 +170,12 @@ class Scheduler:
             tokens += sequence.to_prefill
         return tokens <= _MOST_CHUNKED_BACKLOG * len(self.running)
 
-    def _launch_burst(self) -> None:
+    def _launch_burst(self) -> bool:
         shapes = self.shapes
         decoding = self._those(_can_decode)
         prefilling = self._those(lambda sequence: sequence.trie is None and sequence.to_prefill > 0)
         if not (any(decoding) or any(prefilling)):
-            return
+            return False
         step = shapes.step(max(map(len, decoding)), prompts_wait=any(prefilling))
         burst = lay_out_burst(shapes, step, decoding, prefilling, self.blocks.tables)
         _, top_k, top_p = self.sampling
@@ -212,17 +190,7 @@ class Scheduler:
             for sequence in rows.values():
                 sequence.steps_in_flight += shapes.burst
         self._steps_since_admission += shapes.burst
-        self._launched_burst = True
-
-    def _launch_choice(self) -> None:
-        constrained = self._those(lambda sequence: sequence.trie is not None)
-        if not any(constrained):
-            return
-        distinct = with_new_choices(constrained)
-        step = lay_out_constrained_step(distinct, coarse=self.shapes.layout.sizes <= 2)
-        logits = self.runner.decode_choices(step, self.blocks.tables.copy())
-        self._choice = _ChoiceInFlight(step.choosers, logits)
-        self._steps_since_admission += 1
+        return True
 
     def _collect_burst(self, burst: _BurstInFlight) -> None:
         sampled = self.runner.fetch(burst.sampled)
@@ -234,18 +202,7 @@ class Scheduler:
             for sequence, start, end in zip(rows.values(), [0, *ends], ends, strict=False):
                 sequence.steps_in_flight -= self.shapes.burst
                 if not sequence.ended:
-                    self._extend(sequence, tokens[start:end], logprobs[start:end])
-
-    def _extend(self, sequence: TokenSequence, tokens: list[int], logprobs: list[float]) -> None:
-        checked = len(sequence.tokens)
-        sequence.tokens += tokens
-        sequence.logprobs += logprobs
-        if count := self.chat.stop_after(sequence.tokens, checked):
-            sequence.limit = count  # The rest of the burst is dropped.
-            del sequence.tokens[count:], sequence.logprobs[count:]
-        sequence.cached = sequence.length - 1
-        at_limit = len(sequence.tokens) >= sequence.limit
-        sequence.ended = at_limit or sequence.tokens[-1] in self.chat.end_tokens
+                    sequence.extend(tokens[start:end], logprobs[start:end], self.chat)
 
     def _release_ended(self) -> list[TokenSequence]:
         ended = []
@@ -254,18 +211,9 @@ class Scheduler:
                 del self.running[replica][number]
                 self.prefixes.hold(Slot(replica, number), sequence.ids[: sequence.cached])
                 ended.append(sequence)
-        if self.shapes.drafting:
-            self._add_to_corpus(ended)
+        if self.corpus:
+            self.corpus.add_responses(ended)
         return ended
-
-    def _add_to_corpus(self, ended: list[TokenSequence]) -> None:
-        for sequence in ended:
-            if sequence.trie is None:
-                self.corpus.add(sequence.prompt_ids, sequence.tokens)
-        # Sending it costs the host as much as a burst does, so small changes wait for more.
-        if self.corpus.added - self._corpus_sent > min(self._corpus_sent, CORPUS_TOKENS) // 32:
-            self.runner.set_corpus(self.corpus.tokens)
-            self._corpus_sent = self.corpus.added
 
 
 def _can_decode(sequence: TokenSequence) -> bool:

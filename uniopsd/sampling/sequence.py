@@ -11,6 +11,7 @@ from uniopsd.records import Ids, Values
 from uniopsd.sampling.constraint import Trie
 from uniopsd.sampling.draw import lowest_kept
 from uniopsd.sampling.engine import SamplingParams
+from uniopsd.text.chat import Chat
 
 
 @dataclasses.dataclass(eq=False)
@@ -42,6 +43,17 @@ class TokenSequence:
     def to_prefill(self) -> int:
         """The tokens that the cache lacks, but for the newest, which a decode step reads."""
         return self.length - 1 - self.cached
+
+    def extend(self, tokens: list[int], logprobs: list[float], chat: Chat) -> None:
+        """Takes a burst's tokens, up to any stop string, and notes whether they end it."""
+        checked = len(self.tokens)
+        self.tokens += tokens
+        self.logprobs += logprobs
+        if count := chat.stop_after(self.tokens, checked):
+            self.limit = count
+            del self.tokens[count:], self.logprobs[count:]
+        self.cached = self.length - 1
+        self.ended = len(self.tokens) >= self.limit or self.tokens[-1] in chat.end_tokens
 
     def choose(self, logits: Values, sampling: SamplingParams) -> None:
         """Draws one of the allowed tokens, whose logits these are, and takes all that it forces."""
