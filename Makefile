@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint requirements.lock
 # is optional: they exist for Linux alone, and the tests that need one skip without it.
 define install_compilers
 	for platform in gpu tpu; do \
-		$$($(1)/python -c "from uniopsd.plan.hardware import install_command; print(install_command('$$platform'))") --quiet \
+		$$($(1)/python -c "from uniopsd.tools.plan.hardware import install_command; print(install_command('$$platform'))") --quiet \
 			|| echo "The $$platform compiler cannot be had, so plan and its tests do without it."; \
 	done
 endef
@@ -60,7 +60,7 @@ test-newest:
 	$(NEWEST)/pip install --quiet --upgrade --upgrade-strategy=eager --editable . hypothesis pytest pytest-xdist
 	$(call install_compilers,$(NEWEST))
 	$(NEWEST)/pytest --numprocesses=2 --dist=loadfile tests/model/test_kernels.py tests/cluster/test_devices.py \
-		tests/plan/test_accelerators.py tests/plan/test_doctor.py tests/training/test_attention_choices.py
+		tests/tools/test_accelerators.py tests/tools/test_doctor.py tests/training/test_attention_choices.py
 
 lint: .venv/dev
 	$(BIN)/ruff check

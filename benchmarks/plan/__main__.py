@@ -8,8 +8,8 @@ python -m benchmarks.plan alfworld_qwen35+Qwen/Qwen3.5-9B@v5p:4      # with anot
 import json
 import sys
 
-from uniopsd.plan import plan
 from uniopsd.settings import load_config
+from uniopsd.tools.plan import plan
 
 PAPER = [f"{task}_{size}" for size in ("3b", "7b") for task in ("alfworld", "webshop", "searchqa")]
 CASES = [f"{name}@a100-80gb:8" for name in PAPER]

@@ -18,8 +18,8 @@ from uniopsd.model.families import read_architecture
 from uniopsd.model.hub.description import describing_files, read_model_config
 from uniopsd.model.hub.source import model_folder
 from uniopsd.model.hub.weights import save_weights
-from uniopsd.plan import plan
 from uniopsd.settings import load_config
+from uniopsd.tools.plan import plan
 
 SHORT = {
     "num_updates": 2,

@@ -35,9 +35,6 @@ from uniopsd.model.hub import description
 from uniopsd.model.packing import pack_rows
 from uniopsd.model.sharding import make_mesh
 from uniopsd.model.spec import ModelSpec
-from uniopsd.plan.hardware import CHIPS
-from uniopsd.plan.programs import Shapes
-from uniopsd.plan.roofline import Lengths, RolloutCounts, Roofline
 from uniopsd.records import Ids, Row
 from uniopsd.rollout.episodes import play_episodes
 from uniopsd.rollout.rows import rows_of
@@ -51,6 +48,9 @@ from uniopsd.settings import load_config
 from uniopsd.store.models import StartingModel
 from uniopsd.text import contexts
 from uniopsd.text.chat import Chat, token_limits
+from uniopsd.tools.plan.hardware import CHIPS
+from uniopsd.tools.plan.programs import Shapes
+from uniopsd.tools.plan.roofline import Lengths, RolloutCounts, Roofline
 
 DEVICES, CHIP = 8, CHIPS["a100-80gb"]
 _ONE_RESPONSE_IN = 8  # of those whose drafts are measured

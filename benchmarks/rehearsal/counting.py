@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from benchmarks.rehearsal.script import Script
-from uniopsd.plan.hardware import Chip
 from uniopsd.sampling.bundle import bundled
 from uniopsd.sampling.constrained_step import ConstrainedStep
 from uniopsd.sampling.decode import Burst, DecodeSettings, Sampled
@@ -19,6 +18,7 @@ from uniopsd.sampling.drafts import NO_TOKEN
 from uniopsd.sampling.prefill import PrefillPass
 from uniopsd.sampling.runner import ModelRunner
 from uniopsd.sampling.shapes import SamplerShapes
+from uniopsd.tools.plan.hardware import Chip
 
 
 class Timeline:

@@ -29,7 +29,7 @@ def run(args: argparse.Namespace, overrides: Overrides) -> Results:
     place = config.checkpoint.dir or args.workdir
 
     from uniopsd.cluster import hosts
-    from uniopsd.plan.doctor import as_text, examine
+    from uniopsd.tools.doctor import as_text, examine
 
     report = examine(config, place if "://" in place else str(user_path(place).absolute()))
     if report["checks"][0]["status"] == "failed" or hosts.is_leader():

@@ -35,9 +35,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, overrides: Overrides) -> Results:
-    from uniopsd.plan import plan
-    from uniopsd.plan.text import as_text
     from uniopsd.settings import load_config
+    from uniopsd.tools.plan import plan
+    from uniopsd.tools.plan.text import as_text
 
     account = plan(load_config(args.config, overrides), args.hardware, args.lengths)
     return [account if args.json else as_text(account)]

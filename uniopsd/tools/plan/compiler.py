@@ -10,11 +10,11 @@ from jax.experimental.topologies import get_topology_desc
 
 from uniopsd.cluster import memory
 from uniopsd.cluster.variables import gpu_share
-from uniopsd.plan.costs import collectives, costs_of
-from uniopsd.plan.hardware import Chip, Hardware, tpu_slice
-from uniopsd.plan.hlo import Module
-from uniopsd.plan.programs import Program, device_bytes
 from uniopsd.store import plan_cache
+from uniopsd.tools.plan.costs import collectives, costs_of
+from uniopsd.tools.plan.hardware import Chip, Hardware, tpu_slice
+from uniopsd.tools.plan.hlo import Module
+from uniopsd.tools.plan.programs import Program, device_bytes
 
 logger = logging.getLogger(__name__)
 

@@ -8,9 +8,9 @@ import pytest
 
 from tests.data import ROOT
 from uniopsd.errors import UserError
-from uniopsd.plan import hardware, plan
-from uniopsd.plan.text import as_text
 from uniopsd.settings import load_config
+from uniopsd.tools.plan import hardware, plan
+from uniopsd.tools.plan.text import as_text
 
 MATRIX = 1024 * 4096
 WEIGHTS = 2 * (4 * (3 * MATRIX + 2 * 1024 * 1024 + 2 * 1024 * 256) + 512 * 1024)  # bytes
@@ -47,8 +47,8 @@ def in_a_compiler(config, name, expression, **settings):
     code = f"""
 import json
 from uniopsd.settings import load_config
-from uniopsd.plan.account import set_up
-from uniopsd.plan.hardware import parse_hardware
+from uniopsd.tools.plan.account import set_up
+from uniopsd.tools.plan.hardware import parse_hardware
 setup = set_up(load_config("quickstart:grpo", {settings!r}), parse_hardware({name!r}))
 def text(name):
     return setup.programs[name].function.lower(*setup.programs[name].arguments).as_text()

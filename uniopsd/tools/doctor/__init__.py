@@ -18,9 +18,9 @@ from uniopsd.errors import UserError
 from uniopsd.model.architecture import Architecture
 from uniopsd.model.families import read_architecture
 from uniopsd.model.hub.description import is_at_hand, read_model_config
-from uniopsd.plan.doctor import checks, speeds
 from uniopsd.store.models import StartingModel
 from uniopsd.store.provenance import versions
+from uniopsd.tools.doctor import checks, speeds
 
 logger = logging.getLogger(__name__)
 

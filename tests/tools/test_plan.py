@@ -12,14 +12,14 @@ from hypothesis import strategies as st
 from uniopsd import cli
 from uniopsd.errors import UserError
 from uniopsd.model.packing import batch_layout, pack_rows
-from uniopsd.plan import compiler, hardware
-from uniopsd.plan.account import account, set_up
-from uniopsd.plan.costs import Costs, collectives, costs_of
-from uniopsd.plan.hardware import Chip, Hardware, parse_hardware
-from uniopsd.plan.hlo import Module
-from uniopsd.plan.roofline import Lengths, Roofline
-from uniopsd.plan.text import as_text
 from uniopsd.settings import load_config
+from uniopsd.tools.plan import compiler, hardware
+from uniopsd.tools.plan.account import account, set_up
+from uniopsd.tools.plan.costs import Costs, collectives, costs_of
+from uniopsd.tools.plan.hardware import Chip, Hardware, parse_hardware
+from uniopsd.tools.plan.hlo import Module
+from uniopsd.tools.plan.roofline import Lengths, Roofline
+from uniopsd.tools.plan.text import as_text
 
 QWEN_3B = 3_085_938_688  # parameters
 ADAPTER = 36 * 16 * (2 * (2048 + 2048) + 2 * (2048 + 256) + 3 * (2048 + 11008))  # at rank 16

@@ -34,7 +34,7 @@ def test_a_wrong_kernel_and_a_bad_place_fail_with_their_remedies(tmp_path, monke
         return jax.nn.dot_product_attention(q, k, v, is_causal=True)
 
     monkeypatch.setitem(kernels.KERNELS, "cudnn", kernels.Kernel(for_packs=ignores_the_tree))
-    monkeypatch.setattr("uniopsd.plan.doctor.speeds.measure", lambda *_: [])
+    monkeypatch.setattr("uniopsd.tools.doctor.speeds.measure", lambda *_: [])
     (tmp_path / "file").touch()
     flags = "--config=quickstart", "--config.model.attention=cudnn", f"--workdir={tmp_path}/file"
     assert main(["doctor", *flags]) == 1

@@ -5,10 +5,10 @@ import logging
 import sys
 
 from uniopsd.errors import UserError
-from uniopsd.plan.account import account, set_up
-from uniopsd.plan.hardware import parse_hardware
-from uniopsd.plan.roofline import Lengths
 from uniopsd.settings import freeze
+from uniopsd.tools.plan.account import account, set_up
+from uniopsd.tools.plan.hardware import parse_hardware
+from uniopsd.tools.plan.roofline import Lengths
 
 
 def main() -> None:

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 
 from uniopsd.model.architecture import Architecture
 from uniopsd.model.recurrent_state import abstract_state
-from uniopsd.plan.costs import Costs
-from uniopsd.plan.hardware import Chip
-from uniopsd.plan.programs import Shapes, device_bytes
+from uniopsd.tools.plan.costs import Costs
+from uniopsd.tools.plan.hardware import Chip
+from uniopsd.tools.plan.programs import Shapes, device_bytes
 
 ROUND_TRIP_SECONDS = 1e-4  # assumed, for a device to tell the host and be told to go on
 

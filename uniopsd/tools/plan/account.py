@@ -17,14 +17,14 @@ from uniopsd.model.families import read_architecture
 from uniopsd.model.hub.description import read_model_config
 from uniopsd.model.sharding import TENSOR, make_mesh
 from uniopsd.model.spec import ModelSpec
-from uniopsd.plan import compiler
-from uniopsd.plan.costs import Costs
-from uniopsd.plan.hardware import Hardware
-from uniopsd.plan.programs import Program, Shapes, programs
-from uniopsd.plan.roofline import Lengths, Roofline
 from uniopsd.settings import freeze
 from uniopsd.store.models import StartingModel
 from uniopsd.text.chat import Limits, token_limits
+from uniopsd.tools.plan import compiler
+from uniopsd.tools.plan.costs import Costs
+from uniopsd.tools.plan.hardware import Hardware
+from uniopsd.tools.plan.programs import Program, Shapes, programs
+from uniopsd.tools.plan.roofline import Lengths, Roofline
 from uniopsd.training.second_model import teacher_architecture
 
 logger = logging.getLogger(__name__)

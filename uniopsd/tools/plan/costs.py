@@ -5,8 +5,8 @@ import math
 import re
 from typing import Any
 
-from uniopsd.plan.hardware import Hardware
-from uniopsd.plan.hlo import Instruction, Module
+from uniopsd.tools.plan.hardware import Hardware
+from uniopsd.tools.plan.hlo import Instruction, Module
 
 _EXCHANGES = "all-gather", "reduce-scatter", "all-reduce", "all-to-all", "collective-permute"
 _FREE = "parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier"

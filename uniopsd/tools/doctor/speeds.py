@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from uniopsd.config import Config
 from uniopsd.model.sharding import TENSOR
 from uniopsd.model.spec import ModelSpec
-from uniopsd.plan.doctor.checks import RandomModel, random_model
-from uniopsd.plan.hardware import chip_called
 from uniopsd.sampling.engine import SamplingParams
 from uniopsd.sampling.scheduler import complete, new_scheduler
 from uniopsd.sampling.sequence import TokenSequence
 from uniopsd.settings import freeze
+from uniopsd.tools.doctor.checks import RandomModel, random_model
+from uniopsd.tools.plan.hardware import chip_called
 
 _VOCAB = 4096  # A real one would outweigh so few layers.
 _SLOTS = 16

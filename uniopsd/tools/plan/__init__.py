@@ -12,7 +12,7 @@ from typing import Any
 
 from uniopsd.config import Config, flatten
 from uniopsd.errors import UserError
-from uniopsd.plan.hardware import child_environment, parse_hardware
+from uniopsd.tools.plan.hardware import child_environment, parse_hardware
 
 
 def plan(config: Config, hardware: str, lengths: Sequence[int] = ()) -> dict[str, Any]:
