@@ -39,6 +39,7 @@ def test_a_run_keeps_the_values_that_it_ran_with(facts):
         del stored["format_version"], stored["provenance"]
         config = RunFolder.find(run).config()
         values = flatten(stored)
+        assert values.pop("env.title_nouns") == "auto"  # WebShop's key, which these never read
         if run == "prompts":  # Its relative paths are read as absolute ones, of the same files.
             options = json.loads(values.pop("env.options"))
             options |= {name: str(Path(options[name]).resolve()) for name in ("file", "eval_file")}

@@ -94,13 +94,15 @@ def parsed(text: str, kind: Any) -> Any:
 def _kind_of(field: dataclasses.Field) -> Any:
     # Under `from __future__ import annotations` a type is its name.
     by_name = {kind.__name__: kind for kind in _IN_WORDS}
-    return by_name.get(str(field.type), field.type)
+    return by_name.get(str(field.type).removesuffix(" | None"), field.type)
 
 
 def checked(key: str, field: dataclasses.Field, value: Any) -> Any:
     """The value in its key's type. One that breaks the key's rules is refused."""
     kind = _kind_of(field)
     rules = field.metadata
+    if field.default is None and value in (None, "None", "null"):
+        return None
     if rules.get("json") and isinstance(value, dict | list | tuple):
         value = json.dumps(with_names(value), default=os.fspath)
     if rules.get("or_function") and callable(value):

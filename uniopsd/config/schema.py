@@ -81,8 +81,10 @@ class EnvConfig:
     anchor_similarity: float = setting(1.0, "Ratio at which anchors match; 1 is equality", most=1)
     options: str = setting("{}", "Further constructor arguments, as a JSON object", json=dict)
     held_out: int = setting(0, "Training tasks set aside as the split `held_out`")
-    win_threshold: float = setting(
-        0.0, "Where `info` has no `won`, a return above this wins", least=-math.inf
+    win_threshold: float | None = setting(
+        None,
+        "Where no `won` is given, a return above this wins; unset, full marks win",
+        least=-math.inf,
     )
     keep_history: bool = setting(False, "Show the whole episode so far, as a conversation")
     state_keys: bool = setting(False, "Ask the environment's `state_key()` at every step")
@@ -101,6 +103,11 @@ class RolloutConfig:
     temperature: float = setting(1.0, "Temperature for sampling and scoring", above=0)
     max_prompt_tokens: int = setting(2048, "Longer prompts are shortened", least=8)
     max_response_tokens: int = setting(512, "Longer responses are cut off", least=1)
+    skip_long_rows: bool = setting(
+        False,
+        "Leave out a data set's rows that are too long, in place of refusing them",
+        free=True,
+    )
     constrain: bool = setting(False, "Sample only responses that hold an admissible action")
     system_prompt: str = setting("", "A system message that opens every chat")
     stop: str = setting("", "A string that ends a response, or a JSON list of them", json=list)

@@ -117,16 +117,18 @@ class SavedEvaluation:
         return record
 
     def config(self) -> Config:
-        return stored_config(self._summary().get("config", dict, "an object"))
+        return stored_config(self._summary().get("config", dict, "an object"), self._description())
+
+    def _description(self) -> dict[str, Any]:
+        summary = self._summary()
+        result = summary.get("result", dict, "an object")
+        return as_record(result.get("environment", {}), summary.where).data
 
     def episodes(self) -> Iterator[Record]:
         return read_records(self.episodes_file)
 
     def outcomes(self) -> Outcomes:
-        summary = self._summary()
-        result = summary.get("result", dict, "an object")
-        description = as_record(result.get("environment", {}), summary.where).data
         episodes = [_outcome(episode) for episode in self.episodes()]
         if not episodes:
             raise UserError(f"{self.episodes_file} has no episodes. Run the evaluation again.")
-        return Outcomes(episodes, description)
+        return Outcomes(episodes, self._description())

@@ -23,7 +23,7 @@ from uniopsd.files import (
     user_path,
     write_whole,
 )
-from uniopsd.store.migrations import stored_config
+from uniopsd.store.migrations import defaults_of_run, stored_config
 from uniopsd.store.outcomes import Outcomes, parse_outcomes
 from uniopsd.store.scoreboard import Scoreboard
 
@@ -145,8 +145,13 @@ class RunFolder:
         """The values that the run ran with, and `overrides` on top."""
         values = dict(self.record().data)
         del values["format_version"]
-        values.pop("provenance", None)
-        return stored_config(values, overrides)
+        description = values.pop("provenance", {}).get("environment", {})
+        return stored_config(values, description, overrides)
+
+    def own_defaults(self, config: Config) -> dict[str, Any]:
+        """The flags with which the command that began this run still describes it."""
+        has_trained = self.config_file.exists() and len(self.metrics()) > 1
+        return defaults_of_run(self.config(), config) if has_trained else {}
 
     def scoreboard(self, metric: str) -> Scoreboard:
         return Scoreboard.of(self.metrics(), metric)

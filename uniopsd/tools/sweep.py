@@ -17,8 +17,9 @@ from urllib.parse import quote
 from uniopsd.config import Config, public_values
 from uniopsd.errors import UserError
 from uniopsd.methods.table import ABLATIONS, method_of
-from uniopsd.settings import load_config
+from uniopsd.settings import freeze, load_config
 from uniopsd.settings.methods import keys_of_method, look_up
+from uniopsd.store.migrations import defaults_of_run
 from uniopsd.store.resuming import check_same_experiment, point_out_changed_code
 from uniopsd.store.run_folder import RunFolder
 from uniopsd.training.workdirs import with_absolute_paths
@@ -80,7 +81,9 @@ def _check_folder(job: Job) -> None:
         stored = job.folder.config()
     except UserError:  # One damaged run fails alone.
         return
-    check_same_experiment(job.folder, stored, job.config)
+    check_same_experiment(
+        job.folder, stored, freeze(job.config, defaults_of_run(stored, job.config))
+    )
     point_out_changed_code(job.folder, job.config)
 
 

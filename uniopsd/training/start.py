@@ -130,6 +130,7 @@ def open_trainer(config: Config, folder: RunFolder, branch: str = "") -> Iterato
     method = method_of(config)
     config = with_keys_of(method, config)
     mesh = start_jax(config)
+    config = freeze(config, hosts.on_leader(lambda: folder.own_defaults(config)))
     hosts.on_each(lambda: _check_settings(config, method))
     environment, tasks, config = hosts.on_each(lambda: _open_data(config))
     point_out_idle_teacher(config, method)
