@@ -47,7 +47,7 @@ PREPARE := $(BIN)/uniopsd prepare --data-only
 data: .venv/base
 	$(PREPARE) --config=alfworld_3b --config.env.data_dir="$(UNIOPSD_TEST_DATA)/alfworld"
 	$(PREPARE) --config=webshop_3b --config.env.data_dir="$(UNIOPSD_TEST_DATA)/webshop" \
-		--config.env.goals=human --config.eval.every=0
+		--config.env.goals=human --config.env.title_nouns=words --config.eval.every=0
 	$(BIN)/python -m tests.fetch_qwen "$(UNIOPSD_TEST_DATA)/qwen2.5"
 
 # The newest releases, as pip gives them to a user. They need Python 3.12 or later.

@@ -7,4 +7,6 @@ from uniopsd_configs import shrunk
 
 
 def get_config() -> ConfigDict:
-    return shrunk(read_config("webshop_3b"))
+    config = shrunk(read_config("webshop_3b"))
+    config.env.title_nouns = "words"  # It needs no download, and these scores compare with none.
+    return config

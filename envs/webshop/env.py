@@ -1,7 +1,5 @@
 """WebShop as a Gymnasium environment."""
 
-import functools
-import logging
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -24,17 +22,6 @@ SPLITS = "train", "test", "test_subset"
 SUBSET_GOALS = 128
 SUBSET_SEED = 1000
 
-_log = logging.getLogger(__name__)
-
-
-@functools.cache
-def _warn_of_stand_in() -> None:
-    _log.warning(
-        f"spaCy's {nouns.MODEL} is not installed, so WebShop compares titles by their content "
-        "words. Only the score of a product other than the goal's own can differ. "
-        f"For the backbone's rule run {nouns.INSTALL}."
-    )
-
 
 class WebShopEnv(dialogue.TextEnv):
     """A shop in which to buy what an instruction asks for. A task is a goal's number."""
@@ -48,7 +35,7 @@ class WebShopEnv(dialogue.TextEnv):
         history_length: int = 2,
         goals: str = "synthetic",
         catalogue: str = "small",
-        title_nouns: str = "auto",
+        title_nouns: str = "spacy",
         require_think: bool = True,
     ) -> None:
         WebShopSettings(goals, catalogue, title_nouns, require_think)
@@ -111,6 +98,8 @@ class WebShopEnv(dialogue.TextEnv):
     def prepare(self) -> dict[str, Any]:
         """Downloads what is missing, and checks every record while building the indexes."""
         downloaded = data.download_missing(self._source)
+        if self._title_nouns == "spacy":
+            downloaded += nouns.download_tagger()
         return {
             "files": [str(path) for path in self._source.paths()],
             "downloaded": downloaded,
@@ -126,21 +115,16 @@ class WebShopEnv(dialogue.TextEnv):
             "goals": self._source.goals,
             "test_goals": min(len(goals), TEST_GOALS),
             "train_goals": max(len(goals) - TEST_GOALS, 0),
-            "title_nouns": self._noun_rule(),
+            "title_nouns": self._title_nouns,
         }
-        if self._noun_rule() == "spacy":
+        if self._title_nouns == "spacy":
             facts["spacy_model"] = f"{nouns.MODEL} {nouns.load_tagger().meta['version']}"
-        elif self._title_nouns == "auto":
-            _warn_of_stand_in()
         return facts
 
     def _reopen(self) -> Goals:
         """The goals of the files as they are now. Episodes skip this look at the disk."""
         data.open_goals.cache_clear()
         return data.open_goals(self._source)
-
-    def _noun_rule(self) -> str:
-        return nouns.best_installed() if self._title_nouns == "auto" else self._title_nouns
 
     def _numbers(self, split: str, goals: Goals) -> range:
         everything = range(len(goals))
@@ -177,7 +161,7 @@ class WebShopEnv(dialogue.TextEnv):
         return prompt, {**info, "won": earned == 1.0, "score": earned}
 
     def _score(self, item: pages.Item) -> float:
-        rule = nouns.NOUNS[self._noun_rule()]
+        rule = nouns.NOUNS[self._title_nouns]
         return score(self._goal, item.product, item.choices.values(), rule)
 
     def _render(self, shown: int, observation: str) -> str:

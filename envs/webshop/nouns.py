@@ -13,7 +13,10 @@ from ..index.analysis import STOP_WORDS
 Nouns = Callable[[str], list[str]]
 
 MODEL = "en_core_web_sm"
-INSTALL = f"`pip install 'uniopsd[spacy]'`, then `python -m spacy download {MODEL}`"
+_REMEDY = (
+    "Run `pip install 'uniopsd[spacy]'`, and then `uniopsd prepare` with this config. Or choose "
+    "env.title_nouns=words, which needs neither and scores some purchases otherwise than the paper."
+)
 
 _WORD = re.compile(r"[^\W_]+")
 _FUNCTION_WORDS = STOP_WORDS | {
@@ -34,10 +37,24 @@ def load_tagger() -> Any:
     try:
         return importlib.import_module("spacy").load(MODEL, exclude=["ner", "lemmatizer"])
     except (ImportError, OSError, ValueError) as error:
+        raise UserError(f"Cannot load spaCy's {MODEL} ({error}). {_REMEDY}") from None
+
+
+def download_tagger() -> list[str]:
+    """Installs spaCy's model if it is missing, and then names it."""
+    if importlib.util.find_spec(MODEL):
+        return []
+    try:
+        importlib.import_module("spacy.cli").download(MODEL)
+    except ImportError as error:
+        raise UserError(f"WebShop's reward needs spaCy ({error}). {_REMEDY}") from None
+    except (OSError, SystemExit) as error:
         raise UserError(
-            f"Cannot load spaCy's {MODEL} ({error}). Run {INSTALL}, "
-            "or set env.title_nouns=words to score without it."
+            f"Cannot download spaCy's {MODEL} ({error!r:.200}). Run the command again, or install "
+            f"it yourself, as by `python -m spacy download {MODEL}`."
         ) from None
+    importlib.invalidate_caches()
+    return [MODEL]
 
 
 def tagged_nouns(title: str) -> list[str]:
@@ -45,9 +62,3 @@ def tagged_nouns(title: str) -> list[str]:
 
 
 NOUNS: dict[str, Nouns] = {"spacy": tagged_nouns, "words": content_words}
-
-
-@functools.cache
-def best_installed() -> str:
-    """The key of `NOUNS` that `auto` stands for."""
-    return "spacy" if all(map(importlib.util.find_spec, ("spacy", MODEL))) else "words"

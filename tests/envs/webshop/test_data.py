@@ -1,3 +1,4 @@
+import functools
 import gzip
 import json
 
@@ -5,8 +6,9 @@ import pytest
 
 from tests.servers import data_set_hub
 from uniopsd.errors import UserError
-from uniopsd_envs.webshop.env import WebShopEnv
+from uniopsd_envs.webshop import env as shop
 
+WebShopEnv = functools.partial(shop.WebShopEnv, title_nouns="words")
 LISTINGS, ATTRIBUTES = "items_shuffle_1000.json", "items_ins_v2_1000.json"
 FOLDER = "YWZBrandon/webshop-data/resolve/ce990fff5aee388db2706f07820c578ab68e0453"
 

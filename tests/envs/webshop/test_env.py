@@ -10,9 +10,8 @@ from hypothesis import strategies as st
 
 from benchmarks.webshop.sample import play_buyer
 from tests.data import shared
-from uniopsd import files
+from uniopsd import files, load_config
 from uniopsd.errors import UserError
-from uniopsd_envs.webshop import env as env_module
 from uniopsd_envs.webshop import nouns
 from uniopsd_envs.webshop.env import WebShopEnv
 
@@ -157,29 +156,32 @@ def test_unknown_split_or_setting(env):
             WebShopEnv(**{key: "x"})
 
 
-def test_stand_in_is_announced_once_and_recorded(shop_folder, monkeypatch, caplog):
-    monkeypatch.setattr(nouns, "best_installed", lambda: "words")
-    env_module._warn_of_stand_in.cache_clear()
-    assert [WebShopEnv(str(shop_folder)).describe()["title_nouns"] for _ in "12"] == ["words"] * 2
-    assert caplog.text.count("is not installed") == 1
+def test_only_a_user_or_the_tiny_config_chooses_the_stand_in():
+    names = "webshop_3b", "webshop_7b", "webshop_qwen35", "webshop_tiny"
+    assert [load_config(name).env.title_nouns for name in names] == [*["spacy"] * 3, "words"]
 
 
-def test_spacy_is_used_when_installed_and_missed_when_asked_for(shop_folder, monkeypatch, request):
+def test_prepare_fetches_spacys_model_and_nothing_runs_without_it(
+    shop_folder, monkeypatch, request
+):
     def tagger(title):  # Gives every title one noun, where the stand-in finds none in common.
         return [types.SimpleNamespace(text="Thing", pos_="PROPN")]
 
-    for cached in (nouns.load_tagger, nouns.best_installed):
-        cached.cache_clear()
-        request.addfinalizer(cached.cache_clear)
-    monkeypatch.setitem(sys.modules, "spacy", None)
-    with pytest.raises(UserError, match="spacy download en_core_web_sm"):
-        WebShopEnv(str(shop_folder), title_nouns="spacy").describe()
+    nouns.load_tagger.cache_clear()
+    request.addfinalizer(nouns.load_tagger.cache_clear)
+    for name in ("spacy", "spacy.cli", "en_core_web_sm"):
+        monkeypatch.setitem(sys.modules, name, None)
+    for needs_it in (WebShopEnv.describe, WebShopEnv.prepare):
+        with pytest.raises(UserError, match=r"uniopsd\[spacy\].*env\.title_nouns=words"):
+            needs_it(WebShopEnv(str(shop_folder)))
 
     tagger.meta = {"version": "3.8.0"}
-    installed = types.SimpleNamespace(load=lambda name, exclude: tagger, __spec__=True)
-    for name in ("spacy", "en_core_web_sm"):
+    fetched = []
+    installed = types.SimpleNamespace(load=lambda name, exclude: tagger, download=fetched.append)
+    for name in ("spacy", "spacy.cli"):
         monkeypatch.setitem(sys.modules, name, installed)
-    for rule, score in {"words": 0, "auto": 1 / 4}.items():
+    assert WebShopEnv(str(shop_folder)).prepare()["downloaded"] == fetched == ["en_core_web_sm"]
+    for rule, score in {"words": 0, "spacy": 1 / 4}.items():
         env = WebShopEnv(str(shop_folder), title_nouns=rule)
         env.reset(options={"task": "0"})
         assert play(env, "search[mug]", "click[mug00]", "click[buy now]")[-1]["score"] == score
