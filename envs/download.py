@@ -21,6 +21,7 @@ import requests
 from rich import console, progress
 
 from uniopsd.errors import UserError
+from uniopsd.usercode.tracebacks import safe_to_show
 
 PAUSES = (1.0, 2.0, 4.0, 8.0, 15.0)
 TIMEOUT_SECONDS = 60.0
@@ -51,7 +52,7 @@ def fetch_from_hub(
     except UserError:
         raise
     except Exception as error:  # The library, the network and the disk raise many kinds.
-        cause = " ".join(str(error).split())[:300]
+        cause = " ".join(safe_to_show(str(error)).split())[:300]
         raise UserError(f"Cannot download {source} ({cause}). {_by_hand(destination)}") from None
     return destination
 

@@ -17,6 +17,7 @@ import filelock
 import requests
 
 from uniopsd.errors import UserError
+from uniopsd.usercode.tracebacks import safe_to_show
 
 # The most queries that one request of each form carries.
 PROTOCOLS = {"search-r1": 256, "sdar": 1}
@@ -46,7 +47,9 @@ def _endpoint(url: str) -> str:
             return parts._replace(path="/retrieve" if parts.path in "/" else parts.path).geturl()
     except ValueError:
         pass
-    raise UserError(f"env.retriever_url is '{url}'. Give a URL like http://HOST:8000/retrieve.")
+    raise UserError(
+        f"env.retriever_url is '{safe_to_show(url)}'. Give a URL like http://HOST:8000/retrieve."
+    )
 
 
 def _passages(reply: requests.Response, queries: int) -> list[list[str]]:
@@ -59,7 +62,11 @@ def _passages(reply: requests.Response, queries: int) -> list[list[str]]:
             return found
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         pass
-    body = f"a body that is not the results: {reply.text[:80]!r}" if reply.content else "no body"
+    body = (
+        f"a body that is not the results: {safe_to_show(reply.text)[:80]!r}"
+        if reply.content
+        else "no body"
+    )
     raise _Failure(f"status {reply.status_code} with {body}")
 
 
@@ -68,6 +75,7 @@ class ServerRetriever:
 
     def __init__(self, url: str, protocol: str, concurrent: bool = False) -> None:
         self._url = _endpoint(url)
+        self._shown_url = safe_to_show(self._url)
         self._protocols = list(PROTOCOLS) if protocol == "auto" else [protocol]
         self._concurrent = concurrent
 
@@ -88,7 +96,7 @@ class ServerRetriever:
 
     def describe(self) -> dict[str, Any]:
         self.search(["Who wrote Hamlet?"], 1)
-        return {"retriever": "server", "url": self._url, "protocol": self._protocols[0]}
+        return {"retriever": "server", "url": self._shown_url, "protocol": self._protocols[0]}
 
     def _persist(
         self, queries: Sequence[str], k: int, abandoned: threading.Event
@@ -104,11 +112,13 @@ class ServerRetriever:
                 if failure.final or pause is None or time.monotonic() + pause > deadline:
                     abandoned.set()
                     raise UserError(
-                        f"The retriever at {self._url} failed: {failure}. Check the server, "
+                        f"The retriever at {self._shown_url} failed: {failure}. Check the server, "
                         "env.retriever_url and env.retriever_protocol, then run the command again."
                     ) from None
                 if pause == PAUSES[0]:
-                    _log.warning("The retriever at %s failed (%s); retrying.", self._url, failure)
+                    _log.warning(
+                        "The retriever at %s failed (%s); retrying.", self._shown_url, failure
+                    )
                 abandoned.wait(pause)
         raise AssertionError("The last try returns or raises.")
 

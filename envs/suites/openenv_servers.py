@@ -12,6 +12,7 @@ from typing import Any
 
 from uniopsd.errors import UserError
 from uniopsd.usercode.imports import find_attribute
+from uniopsd.usercode.tracebacks import safe_to_show
 
 from ..dialogue import TextEnv
 
@@ -184,7 +185,7 @@ class OpenEnv(TextEnv):
         except (OSError, WebSocketException) as error:
             self.close()
             raise ConnectionError(
-                f"The OpenEnv server at {self._url} is lost ({error!r})."
+                safe_to_show(f"The OpenEnv server at {self._url} is lost ({error!r}).")
             ) from None
         if reply["type"] != "error":
             return reply["data"]

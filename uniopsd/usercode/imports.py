@@ -13,6 +13,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from uniopsd.errors import UserError
+from uniopsd.usercode.tracebacks import safe_to_show
 
 SCRIPT = "__main__"
 
@@ -38,7 +39,8 @@ def find_attribute(name: str, what: str) -> Any:
         module = importlib.import_module(module_name.removesuffix(".py"))
     except Exception as error:  # Importing runs the user's code.
         remedy = "Check its name, and that its module can be imported"
-        raise UserError(f"Cannot load {what} '{name}': {error!r}. {remedy}.") from error
+        cause = safe_to_show(repr(error))
+        raise UserError(f"Cannot load {what} '{name}': {cause}. {remedy}.") from error
     try:
         return getattr(module, attribute)
     except AttributeError as error:

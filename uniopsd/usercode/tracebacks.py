@@ -1,16 +1,27 @@
-"""Finds the part of an exception's traceback that lies in a user's own code."""
+"""What is shown of a user's exception: its frames in their own code, and no secret."""
 
 import functools
 import importlib.util
 import os
+import re
 import site
 import sysconfig
 import traceback
 
 from uniopsd.errors import UserError
+from uniopsd.files import without_secrets
 
 _OUR_PACKAGES = "uniopsd", "uniopsd_envs", "uniopsd_configs"
 _NOTE = "Your code's traceback (most recent call last):"
+_QUERY_VALUE = re.compile(r"""([?&][\w.-]+=)[^\s&'"<>)]+""")
+_NAMED_KEY = re.compile(
+    r"""(?i)((?:api.?key|password|authorization|token)['"]?\s*[:=]\s*b?['"])[^'"\n]+"""
+)
+
+
+def safe_to_show(text: str) -> str:
+    """An error's text. Clients quote their requests there, and any value of those may be a key."""
+    return _NAMED_KEY.sub(r"\1***", _QUERY_VALUE.sub(r"\1***", without_secrets(text)))
 
 
 def _as_prefixes(folders: list[str]) -> tuple[str, ...]:
@@ -47,7 +58,7 @@ def own_traceback(error: BaseException) -> str:
         return ""
     shown = [] if first is None else [frame for frame in frames[first:] if not _is_ours(frame)]
     lines = [*traceback.format_list(shown), *traceback.format_exception_only(error)]
-    return f"{_NOTE}\n{''.join(lines)}".rstrip()
+    return safe_to_show(f"{_NOTE}\n{''.join(lines)}".rstrip())
 
 
 def cause_traceback(error: BaseException) -> str:
