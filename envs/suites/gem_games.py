@@ -1,5 +1,6 @@
 """GEM's environments. A task is a seed."""
 
+import functools
 import hashlib
 import logging
 from typing import Any
@@ -64,27 +65,36 @@ class GEMEnv(TextEnv):
     def describe(self) -> dict[str, Any]:
         if _GENERATED in self._modules and "size" in self._arguments:
             _log.warning("%s draws a question for every seed, whatever its `size`.", self._name)
-        if self._asks_questions and not self._name.startswith("eval:"):
-            evaluated = self.reset(seed=0)[0]
-            trained = self.reset(seed=_EVALUATION_SEEDS)[0]
-            if not _is_held_out(evaluated) or _is_held_out(trained):
-                _log.warning(
-                    "%s has too few different questions to hold some out, so evaluation asks "
-                    "those that are trained on.",
-                    self._name,
-                )
         return {}
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[str, dict[str, Any]]:
         super().reset(seed=seed)
-        if seed is None or not self._asks_questions or self._name.startswith("eval:"):
+        is_benchmark = self._name.startswith("eval:")
+        if is_benchmark and (seed or 0) >= _EVALUATION_SEEDS:
+            raise UserError(f"{self._name} has only test questions. Train on another of GEM's ids.")
+        if seed is None or not self._asks_questions or is_benchmark:
             return _shown(*self._game.reset(seed=seed)), {}
-        # GEM has no splits. A question's text decides its split, so none can be in both.
+        if seed >= _EVALUATION_SEEDS:
+            return self._question_of_split(seed) or self._draw_question(seed, 0), {}
+        question = self._has_training_questions and self._question_of_split(seed)
+        if not question:
+            raise UserError(
+                f"{self._name} has too few different questions to hold some out, so evaluation "
+                "would ask those that are trained on. Set eval.every=0, or choose another task."
+            )
+        return question, {}
+
+    @functools.cached_property
+    def _has_training_questions(self) -> bool:
+        return self._question_of_split(_EVALUATION_SEEDS) is not None
+
+    def _question_of_split(self, seed: int) -> str | None:
+        """GEM has no splits. A question's text decides its split, so none can be in both."""
         for draw in range(_MOST_DRAWS):
             question = self._draw_question(seed, draw)
             if _is_held_out(question) == (seed < _EVALUATION_SEEDS):
-                return question, {}
-        return self._draw_question(seed, 0), {}
+                return question
+        return None
 
     def _draw_question(self, seed: int, draw: int) -> str:
         game = self._game.unwrapped

@@ -187,6 +187,18 @@ def test_a_data_sets_question_is_won_and_held_out(name, row, right, wrong):
     assert [env.step(response)[4]["won"] for response in (wrong, right)] == [False, True]
 
 
+def test_no_question_serves_both_training_and_evaluation():
+    import datasets
+
+    arguments = {"dataset": datasets.Dataset.from_list([{"question": "Where?", "answer": "Oslo"}])}
+    env = GEMEnv("qa:HotpotQA", arguments)
+    assert "Where?" in env.reset(seed=1000)[0]
+    with pytest.raises(UserError, match=r"too few different questions.*eval\.every=0"):
+        env.reset(seed=0)
+    with pytest.raises(UserError, match="only test questions"):
+        GEMEnv("eval:2Wiki", arguments).reset(seed=1000)
+
+
 def server(sessions):
     return program(
         sys.executable, Path(__file__).with_name("openenv_server.py"), "{port}", sessions
