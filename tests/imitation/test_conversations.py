@@ -7,11 +7,13 @@ import torch
 import transformers
 
 from tests import models
-from tests.tokenizers_made import byte_tokenizer, chat_with
+from tests.data import shared
+from tests.tokenizers_made import END, byte_tokenizer, chat_with
 from uniopsd.errors import UserError
 from uniopsd.imitation import conversations, fitting
 from uniopsd.imitation.warm_start import imitate
 from uniopsd.settings import load_config
+from uniopsd.text.chat import Chat, Limits
 from uniopsd.text.messages import assistant_message as assistant
 from uniopsd.text.messages import user_message as user
 
@@ -93,6 +95,9 @@ def learnt_texts(tmp_path, row, chat=None):
         {"prompt": "Hi", "completion": "Yes"},
         {"prompt": [user("A"), assistant("No"), user("B")], "completion": [assistant("Yes")]},
         {"messages": [user("A"), assistant("No") | {"weight": 0}, user("B"), assistant("Yes")]},
+        {"messages": [user("A"), assistant("No") | {"loss": False}, user("B"), assistant("Yes")]},
+        {"messages": [user("A"), assistant("No") | {"loss_mask": "0"}, assistant("Yes")]},
+        {"system": "Rule", "messages": [assistant("No"), user("A"), assistant("Yes")]},
         {"task": "chat", "messages": [assistant("Hello"), user("A"), assistant("Yes"), user("B")]},
     ],
 )
@@ -106,7 +111,10 @@ def test_published_shapes_give_their_responses(tmp_path, row):
     [
         ({"messages": [user("Hi")]}, "line 1.*no message of the assistant's"),
         ({"text": "Hi"}, "line 1.*'messages' is missing"),
-        ({"messages": with_a_call(1)}, "line 1.*builtin:tools"),
+        ({"messages": [user("Hi"), assistant("A") | {"weight": 0.5}]}, "line 1.*weight is 0.5"),
+        ({"messages": [user("Hi"), assistant("A") | {"reasoning_content": "So."}]}, "leaves out"),
+        ({"prompt": "long " * 300, "completion": "A"}, "line 1: .*max_prompt_tokens.*skip_long"),
+        ({"prompt": "Hi", "completion": "a" * 50}, "line 1: A response has 51 tokens"),
     ],
 )
 def test_a_row_that_cannot_be_learnt_is_named(tmp_path, row, words):
@@ -114,12 +122,48 @@ def test_a_row_that_cannot_be_learnt_is_named(tmp_path, row, words):
         learnt_texts(tmp_path, row)
 
 
-def test_what_is_not_learnt_is_pointed_out(tmp_path, caplog):
-    response = assistant("a" * 60) | {"reasoning_content": "So."}
-    row = {"messages": [user("long " * 30), response]}
-    assert learnt_texts(tmp_path, row, chat_with(limit=60)) == ["a" * 50]
-    for words in ("1 prompts are shortened", "1 responses are cut off", "`reasoning_content`"):
-        assert words in caplog.text
+def example_text(tmp_path, row, chat):
+    [[*_, example]] = conversations.as_examples(
+        conversations.read_conversations(saved(tmp_path, [row])), chat
+    )
+    return [chat.decode(ids, special=True) for ids in example[:2]]
+
+
+def test_long_responses_may_be_left_out(tmp_path):
+    rows = [{"prompt": "Hi", "completion": "a" * length} for length in (50, 49)]
+    read = conversations.read_conversations(saved(tmp_path, rows))
+    groups = conversations.as_examples(read, chat_with(), skip_long=True)
+    assert [[len(example.response_ids) for example in group] for group in groups] == [[], [50]]
+
+
+def test_a_rows_system_text_and_old_function_call_take_effect(tmp_path):
+    calling = {"role": "assistant", "function_call": {"name": "add", "arguments": '{"a": 1}'}}
+    messages = [user("Go"), calling, {"role": "function", "content": "2"}, assistant("Two")]
+    row = {"system": "Rule", "functions": [ADD["function"]], "messages": messages}
+    chat = Chat(byte_tokenizer(MARKED), (END,), Limits(999, 99, 99))
+    assert example_text(tmp_path, row, chat) == [
+        f"<|im_start|>tools\n{json.dumps([ADD])}<|im_end|>\n<|im_start|>system\nRule<|im_end|>\n"
+        '<|im_start|>user\nGo<|im_end|>\n<|im_start|>assistant\n<call>{"name": "add", "arguments": '
+        '{"a": 1}}</call><|im_end|>\n<|im_start|>tool\n2<|im_end|>\n<|im_start|>assistant\n',
+        "Two<|im_end|>",
+    ]
+
+
+def test_no_thought_follows_the_templates_empty_one(tmp_path):
+    chat = chat_with(shared("models/Qwen3.5-0.8B/chat_template.jinja").read_text())
+    thinking = {"chat_template_kwargs": {"enable_thinking": True}}
+    for response in (
+        assistant("<think>\nSo\n</think>\n\n4"),
+        assistant("4") | {"reasoning_content": "So"},
+    ):
+        row = {"messages": [user("Go"), response]}
+        with pytest.raises(UserError, match=r"line 1: .*enable_thinking"):
+            example_text(tmp_path, row, chat)
+        prompt, learnt = example_text(tmp_path, row | thinking, chat)
+        assert prompt.endswith("assistant\n<think>\n") and learnt == "So\n</think>\n\n4<|im_end|>"
+    row = {"prompt": "Go", "completion": "<think></think>4"}
+    prompt, learnt = example_text(tmp_path, row, chat)
+    assert prompt.endswith("<think>\n\n</think>\n\n") and learnt == "4<|im_end|>"
 
 
 def test_copies_of_a_conversation_are_held_out_together(tmp_path):

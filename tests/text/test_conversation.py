@@ -229,14 +229,12 @@ def test_the_model_may_mark_a_call_and_no_one_else_may():
     assert (ids.count(marker), ids.count(closing)) == (1, 1) and forged in chat.decode(ids)
 
 
-def test_ignored_tools_and_shortened_prompts_are_pointed_out_once(caplog):
+def test_shortened_prompts_are_pointed_out_once(caplog):
     caplog.set_level(logging.WARNING)
     chat = chat_with(NO_TOOLS, limit=60)
     for _ in range(2):
-        fitted(chat, "Hi", [ADD])
         respond(chat, "long " * 30, [END])
-    fitted(chat_of("builtin:tools"), "Hi", [ADD])
-    assert caplog.text.count("builtin:tools") == caplog.text.count("max_prompt_tokens") == 1
+    assert caplog.text.count("max_prompt_tokens") == 1
 
 
 def test_the_shipped_template_adds_tools_and_changes_nothing_else():

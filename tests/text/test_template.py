@@ -177,3 +177,16 @@ def test_a_stop_string_ends_at_the_token_that_completes_it():
     counts = [chat.stop_after(chat.encode(x).tolist()) for x in ("go</a> é", "é</a>", "</a")]
     assert counts == [6, 2, 0]
     assert [stop_strings(x) for x in ("", "[END]", "7")] == [[], ["[END]"], ["7"]]
+
+
+def test_a_misspelt_option_of_the_template_is_refused(caplog):
+    template = CHATML + "{% if enable_thinking %}<think>{% endif %}"
+    for name in ("enable_thinkng", "thinking"):
+        with pytest.raises(UserError, match="Write 'enable_thinking'"):
+            chat_with(
+                template, settings={"template_options": {name: False}}
+            ).template.refuse_misspelt_options()
+    chat_with(
+        settings={"template_options": {"enable_thinking": False}}
+    ).template.refuse_misspelt_options()
+    assert "does not read the option 'enable_thinking'" in caplog.text

@@ -7,8 +7,10 @@ from uniopsd.files.cells import PrintedArray, structure_in
 from uniopsd.files.fields import Record
 
 ROLES = "system", "developer", "user", "assistant", "tool"
+TEMPLATE_OPTIONS = "chat_template_kwargs"  # a row's column, and then a key of its first message
 
-_SHAREGPT_ROLES = {"human": "user", "gpt": "assistant"}
+# ShareGPT's names, and those of OpenAI's first API for functions.
+_OTHER_ROLES = {"human": "user", "gpt": "assistant", "function": "tool", "observation": "tool"}
 _TEXT_PARTS = "text", "input_text", "output_text"
 _PRINTED_MESSAGES = re.compile(r"""\s*\[\s*\{\s*(["'])(role|content|from)\1\s*:""")
 
@@ -43,8 +45,25 @@ def read_messages(record: Record, field: str) -> list[dict[str, Any]]:
     return messages
 
 
-def read_tools(record: Record, field: str) -> list[dict[str, Any]]:
-    """The field's tool schemas, in the form that chat templates take. It may be empty or absent."""
+def with_settings_of(record: Record, messages: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """The messages under the row's `system` text and its options for the chat template."""
+    first, *rest = messages
+    field = "system" if record.data.get("system") else "system_prompt"
+    if record.data.get(field) and (system := record.text(field)).strip():
+        if first["role"] != "system":
+            first, rest = {"role": "system", "content": system}, messages
+        elif first["content"] != system:
+            first = first | {"content": f"{system}\n\n{first['content']}"}
+    if options := record.structure(TEMPLATE_OPTIONS):
+        if not isinstance(options, dict):
+            raise record.error(TEMPLATE_OPTIONS, 'must be an object, as {"enable_thinking": false}')
+        first = first | {TEMPLATE_OPTIONS: options}
+    return [first, *rest]
+
+
+def read_tools(record: Record) -> list[dict[str, Any]]:
+    """The schemas of the row's tools, if it has any, in the form that chat templates take."""
+    field = "tools" if record.data.get("tools") else "functions"
     listed = record.structure(field) or []
     if not isinstance(listed, list):
         raise record.error(field, "must be a list of tools' JSON schemas")
@@ -78,13 +97,20 @@ def _message(saved: Any) -> dict[str, Any]:
         raise ValueError(f"is {saved!r:.40}, and no object with a role and a content")
     message = {key: value for key, value in saved.items() if value is not None}
     if "role" not in message and "from" in message:
-        speaker = str(message.pop("from"))
-        message["role"] = _SHAREGPT_ROLES.get(speaker, speaker)
+        message["role"] = message.pop("from")
         message["content"] = message.pop("value", None)
+    if message.get("role") == "function_call":
+        message = message | {
+            "role": "assistant",
+            "content": "",
+            "tool_calls": message.get("content"),
+        }
+    message["role"] = _OTHER_ROLES.get(str(message.get("role")), message.get("role"))
     if message.get("role") not in ROLES:
         raise ValueError(f"has the role {message.get('role')!r}. Use one of {', '.join(ROLES)}")
 
-    calls = structure_in(message.pop("tool_calls", []))
+    old_call = message.pop("function_call", [])
+    calls = structure_in(message.pop("tool_calls", []) or old_call)
     if "content" in message or not calls:
         message["content"] = _text(message.get("content"))
     if calls:

@@ -2,15 +2,15 @@
 
 import hashlib
 import json
-import logging
 import math
 import os
+import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from uniopsd.console.progress import tracked
+from uniopsd.console.progress import say, tracked
 from uniopsd.errors import UserError
 from uniopsd.files import (
     Record,
@@ -20,16 +20,18 @@ from uniopsd.files import (
     read_table,
     read_tools,
     user_path,
+    with_settings_of,
 )
 from uniopsd.records import Example, Ids, Message
 from uniopsd.store.evaluations import SavedEvaluation
 from uniopsd.text.chat import Chat
-from uniopsd.text.conversation import fitted
+from uniopsd.text.conversation import parts_of
 from uniopsd.text.messages import assistant_message, user_message
 
-logger = logging.getLogger(__name__)
-
 _COLUMNS = "messages", "conversations", "conversation"
+_MASKS = "weight", "loss", "loss_mask", "train", "training"  # a message's, as trainers name them
+_FLAGS = {"1": True, "1.0": True, "true": True, "0": False, "0.0": False, "false": False}
+_EMPTY_THOUGHT = re.compile(r"\A\s*<think>\s*</think>\s*")
 _SPLITS = "train", "train_sft"
 
 
@@ -47,7 +49,7 @@ class Conversation(NamedTuple):
 
 def _records(source: str) -> Iterator[Record]:
     for path in data_files(source, _SPLITS):
-        yield from read_table(path, "messages")
+        yield from read_table(path, *_COLUMNS, "completion", "task")
 
 
 def holds_conversations(source: str) -> bool:
@@ -82,15 +84,24 @@ def _conversation(record: Record) -> Conversation:
     else:
         prompt, rest = [user_message(record.text("prompt"))], _completion(record)
 
-    messages = prompt + rest
+    messages = with_settings_of(record, prompt + rest)
+    first_response = len(messages) - len(rest) + (not prompt)
     responses = [
         index
-        for index in range(max(len(prompt), 1), len(messages))
-        if messages[index]["role"] == "assistant" and messages[index].get("weight", 1)
+        for index in range(first_response, len(messages))
+        if messages[index]["role"] == "assistant" and _is_learnt(messages[index], record, column)
     ]
     if not responses:
         raise record.error(column, "has no message of the assistant's, after a prompt, to learn")
-    return Conversation(messages, read_tools(record, "tools"), responses, record.where)
+    return Conversation(messages, read_tools(record), responses, record.where)
+
+
+def _is_learnt(message: Message, record: Record, column: str) -> bool:
+    masks = {name: str(message[name]).strip().lower() for name in _MASKS if name in message}
+    for name, text in masks.items():
+        if text not in _FLAGS:
+            raise record.error(column, f"has a message whose {name} is {text:.40}. Give 0 or 1")
+    return all(map(_FLAGS.get, masks.values()))
 
 
 def _completion(record: Record) -> list[Message]:
@@ -132,67 +143,86 @@ def _end_ids(chat: Chat) -> Ids:
     return np.array(chat.end_tokens[:1], np.int32)
 
 
+def without_second_thought(chat: Chat, response: str) -> str:
+    """The response as it may follow the empty thought that some templates write."""
+    if not chat.template.ends_thought:
+        return response
+    response = _EMPTY_THOUGHT.sub("", response)
+    if "</think>" in response:
+        raise UserError(
+            "A response has a thought, and the chat template has already written an empty one. Set "
+            """model.template_options='{"enable_thinking": true}', or take the thoughts out."""
+        )
+    return response
+
+
 def _response_ids(chat: Chat, messages: list[Message], tools: list[Message]) -> Ids:
     """What the model must write for the template to give the last of the messages."""
     *prompt, response = messages
-    if response.get("tool_calls") and "tool_calls" in chat.template.ignored:
-        raise UserError(
-            "The chat template leaves out `tool_calls`, so they cannot be learnt. Set "
-            "model.chat_template=builtin:tools to add tools to the model's own template."
-        )
-    before = chat.render(prompt, tools, "respond")
-    whole = chat.render(messages, tools, "closed")
-    if not whole.startswith(before):  # Some templates move the system message as a chat grows.
-        if response.get("tool_calls"):
-            raise UserError(
-                "The chat template does not write this call as a continuation of its prompt. See "
-                "model.template_options, or set model.chat_template=builtin:tools."
-            )
-        return chat.response_ids(response["content"])
-
     thought = (response.get("reasoning_content") or "").strip()
-    if chat.control.quoted_response(thought) not in whole:
-        chat.warn_once(
-            "The chat template leaves out `reasoning_content`, which is then not learnt. Put each "
-            "thought into its message's content."
+    if thought:
+        without_second_thought(chat, f"<think>{thought}</think>")
+    response = response | {"content": without_second_thought(chat, response["content"])}
+    before = chat.render(prompt, tools, "respond")
+    whole = chat.render([*prompt, response], tools, "closed")
+    continues = whole.startswith(before)  # Some templates move the system message as a chat grows.
+    if thought and not (continues and chat.control.quoted_response(thought) in whole):
+        raise UserError(
+            "The chat template leaves out `reasoning_content`. Put each thought into its "
+            "message's content, or take it out."
         )
-    text = whole.removeprefix(before).removesuffix(chat.template.closing)
-    return np.concatenate([chat.encode(text), _end_ids(chat)])
+    if continues:
+        text = whole.removeprefix(before).removesuffix(chat.template.closing)
+        return np.concatenate([chat.encode(text), _end_ids(chat)])
+    if response.get("tool_calls"):
+        raise UserError(
+            "The chat template does not write this call as a continuation of its prompt. See "
+            "model.template_options, or set model.chat_template=builtin:tools."
+        )
+    return chat.response_ids(response["content"])
 
 
-def as_examples(conversations: Sequence[Conversation], chat: Chat) -> list[list[Example]]:
+def as_examples(
+    conversations: Sequence[Conversation], chat: Chat, skip_long: bool = False
+) -> list[list[Example]]:
     """For each conversation, each of its responses under the prompt that a run would give it."""
     examples: list[list[Example]] = []
-    shortened = 0
-    cut = 0
     for messages, tools, responses, where in tracked("Tokenising", conversations):
         messages = [{"content": ""} | message for message in messages]
+        own_chat = chat.for_prompt(messages)
         examples.append([])
         for index in responses:
             try:
-                prompt = fitted(chat, messages[:index], tools, ending="respond")
-                response = _response_ids(chat, messages[: index + 1], tools)
+                prompt = chat.joined(*parts_of(own_chat, messages[:index], tools, (), "respond"))
+                example = Example(prompt, _response_ids(own_chat, messages[: index + 1], tools))
+                if is_whole(example, chat, skip_long):
+                    examples[-1].append(example)
             except UserError as error:
                 raise UserError(f"{where}: {error}") from None
-            shortened += prompt.shortened
-            cut += len(response) > chat.limits.response
-            examples[-1].append(Example(prompt.prompt_ids, response[: chat.limits.response]))
-    point_out_lengths(chat, shortened, cut)
+    say_left_out(sum(len(each.responses) for each in conversations), sum(map(len, examples)))
     return examples
 
 
-def point_out_lengths(chat: Chat, shortened_prompts: int, cut_responses: int) -> None:
-    """Says how many demonstrations do not fit a run's limits."""
-    if shortened_prompts:
-        logger.warning(
-            "%d prompts are shortened to %d tokens. Raise rollout.max_prompt_tokens.",
-            shortened_prompts,
-            chat.limits.prompt,
+def is_whole(example: Example, chat: Chat, skip_long: bool) -> bool:
+    """Whether it fits a run's limits. Cut, it would answer another question, or never end."""
+    lengths = {"prompt": len(example.prompt_ids), "response": len(example.response_ids)}
+    for part, length in lengths.items():
+        limit = getattr(chat.limits, part)
+        if length > limit and skip_long:
+            return False
+        if length > limit:
+            raise UserError(
+                f"A {part} has {length} tokens, and may have {limit}. Raise "
+                f"rollout.max_{part}_tokens, or set rollout.skip_long_rows=true to leave it out."
+            )
+    return True
+
+
+def say_left_out(given: int, kept: int) -> None:
+    if not kept:
+        raise UserError(
+            "No response fits with its prompt. Raise rollout.max_prompt_tokens and "
+            "rollout.max_response_tokens."
         )
-    if cut_responses:
-        logger.warning(
-            "%d responses are cut off at %d tokens, so their ends are not learnt. Raise "
-            "rollout.max_response_tokens.",
-            cut_responses,
-            chat.limits.response,
-        )
+    if kept < given:
+        say(f"{given - kept} of {given} responses are left out for their length.")

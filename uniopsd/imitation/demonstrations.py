@@ -1,19 +1,18 @@
 """Demonstrations to imitate, from an environment's expert or from a file of episodes."""
 
 import functools
-import logging
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from uniopsd.config import Config
-from uniopsd.console.progress import tracked
+from uniopsd.console.progress import say, tracked
 from uniopsd.env.environment import HELD_OUT, Environment
 from uniopsd.env.steps import Step
 from uniopsd.errors import UserError
 from uniopsd.evaluation.replay import replay
-from uniopsd.imitation.conversations import point_out_lengths
+from uniopsd.imitation.conversations import is_whole, say_left_out, without_second_thought
 from uniopsd.learn import teachers
 from uniopsd.records import Context, Episode, Example, Row, Turn
 from uniopsd.rollout.episodes import record_step
@@ -25,8 +24,6 @@ from uniopsd.text.chat import Chat
 from uniopsd.text.contexts import contexts_in, under
 from uniopsd.text.conversation import fitted
 from uniopsd.text.messages import as_messages, text_of
-
-logger = logging.getLogger(__name__)
 
 
 class Demonstration(NamedTuple):
@@ -128,7 +125,7 @@ def from_file(config: Config, environment: Environment, path: str) -> list[Demon
     held_out = set(environment.tasks(HELD_OUT) if config.env.held_out else ())
     scripts = read_scripts(path, environment.response_for, {})
     if left_out := sum(script.task in held_out for script in scripts):
-        logger.warning("%d episodes play held-out tasks, and are not imitated.", left_out)
+        say(f"{left_out} episodes play held-out tasks, and are not imitated.")
     shown: list[Demonstration] = []
     for script in (script for script in scripts if script.task not in held_out):
         played = Played(replay(environment, script), script.responses)
@@ -140,25 +137,26 @@ def from_file(config: Config, environment: Environment, path: str) -> list[Demon
     return shown
 
 
-def as_examples(shown: Sequence[Demonstration], chat: Chat) -> list[Example]:
-    """The turns as tokens, but for those in which a constraint leaves no choice."""
+def as_examples(shown: Sequence[Demonstration], chat: Chat, skip_long: bool) -> list[Example]:
+    """The turns as tokens, but for those in which a constraint leaves no choice.
+
+    A long prompt is shortened, as a run would do it.
+    """
     examples = []
-    shortened = 0
-    cut = 0
     for prefix, step, response in shown:
         prompt = fitted(chat, step.prompt, step.tools)
-        whole_ids = chat.response_ids(response)
-        response_ids = whole_ids[: chat.limits.response]
-        shortened += prompt.shortened
-        cut += len(whole_ids) > len(response_ids)
-        allowed = None
+        own_chat = chat.for_prompt(step.prompt)
         # A constrained policy cannot give any other response, so the whole vocabulary learns those.
         if step.choices and response in step.choices:
+            response_ids = chat.response_ids(response)
             allowed = choices_among(tuple(step.choices), chat).allowed_along(response_ids.tolist())
-        example = Example(under(chat, prefix, prompt).prompt_ids, response_ids, (), allowed)
-        if example.free_tokens:
-            examples.append(example)
-    if not examples:
+        else:
+            response_ids = own_chat.response_ids(without_second_thought(own_chat, response))
+            allowed = None
+        if is_whole(Example(prompt.prompt_ids, response_ids), chat, skip_long):
+            prompt_ids = under(chat, prefix, prompt).prompt_ids
+            examples.append(Example(prompt_ids, response_ids, (), allowed))
+    say_left_out(len(shown), len(examples))
+    if not any(example.free_tokens for example in examples):
         raise UserError("No demonstrated turn offers a choice. Turn rollout.constrain off.")
-    point_out_lengths(chat, shortened, cut)
-    return examples
+    return [example for example in examples if example.free_tokens]

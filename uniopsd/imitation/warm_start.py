@@ -1,7 +1,6 @@
 """The `imitate` command: from demonstrations to a Hugging Face folder."""
 
 import functools
-import logging
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -32,8 +31,6 @@ from uniopsd.text.chat import Chat
 from uniopsd.text.contexts import context_text
 from uniopsd.text.messages import as_messages, text_of
 
-logger = logging.getLogger(__name__)
-
 
 class _Lessons(NamedTuple):
     batches: list[fitting.Batch]
@@ -63,9 +60,12 @@ class _Conversations:
         return (text_of(conversation.messages) + "\n" for conversation in self._learnt)
 
     def lessons(self, chat: Chat) -> _Lessons:
-        groups = conversations.as_examples(self._learnt + self._held_out, chat)
-        learnt = groups[: len(self._learnt)]
-        held_out = [example for group in groups[len(learnt) :] for example in group]
+        skip_long = self._config.rollout.skip_long_rows
+        groups = conversations.as_examples(self._learnt + self._held_out, chat, skip_long)
+        learnt = [group for group in groups[: len(self._learnt)] if group]
+        held_out = [example for group in groups[len(self._learnt) :] for example in group]
+        if not learnt:
+            raise UserError("Only held-out conversations fit. Raise the limits on tokens.")
         batches = fitting.shuffled_batches(learnt, self._config.imitate, self._config.seed)
         return _Lessons(batches, sum(map(len, learnt)), held_out)
 
@@ -75,9 +75,9 @@ class _Episodes:
 
     def __init__(self, config: Config, environment: Environment, file: str) -> None:
         if config.imitate.held_out:
-            logger.warning(
-                "imitate.held_out is for a file of messages, and has no effect on episodes. "
-                "env.held_out keeps tasks out."
+            raise UserError(
+                "imitate.held_out is for a file of messages. With episodes, set it to 0, and keep "
+                "tasks out with env.held_out."
             )
         self._config = config
         self._environment = environment
@@ -97,7 +97,9 @@ class _Episodes:
 
     def lessons(self, chat: Chat) -> _Lessons:
         settings, seed = self._config.imitate, self._config.seed
-        examples = demonstrations.as_examples(self._shown, chat)
+        examples = demonstrations.as_examples(
+            self._shown, chat, self._config.rollout.skip_long_rows
+        )
         if settings.epochs:
             batches = fitting.shuffled_batches([[each] for each in examples], settings, seed)
         else:

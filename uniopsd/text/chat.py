@@ -14,7 +14,7 @@ import numpy as np
 
 from uniopsd.config import Config
 from uniopsd.errors import UserError
-from uniopsd.records import Ids, Message
+from uniopsd.records import Ids, Message, Prompt
 from uniopsd.text.control import ControlTokens
 from uniopsd.text.encoder import Encoder
 from uniopsd.text.messages import (
@@ -23,6 +23,7 @@ from uniopsd.text.messages import (
     system_message,
     user_message,
     with_system_prompt,
+    without_template_options,
 )
 from uniopsd.text.template import PROBE, Ending, Template, start_tokens
 
@@ -108,6 +109,7 @@ class Chat:
         self._encoder = Encoder(self._backend, self.control, self.template.frame)
         self._rendered = functools.lru_cache(_REMEMBERED_PROMPTS)(self._render_prompt)
         self._warned: set[str] = set()
+        self._by_options = {json.dumps(self.template_options, sort_keys=True): self}
 
         self.end_tokens = self.template.closing_first(self.end_tokens)
         # A stop string that is a control token ends a response as an end token does.
@@ -131,6 +133,18 @@ class Chat:
             self._warned.add(message)
             logger.warning("%s", message)
 
+    def for_prompt(self, prompt: Prompt) -> Chat:
+        """This chat, or one with the template options that a row has put into its messages."""
+        own = {} if isinstance(prompt, str) else without_template_options(prompt)[1]
+        if not own:
+            return self
+        options = {**self.template_options, **own}
+        key = json.dumps(options, sort_keys=True)
+        if key not in self._by_options:
+            chat = self._by_options[key] = dataclasses.replace(self, template_options=options)
+            chat._by_options = self._by_options
+        return self._by_options[key]
+
     # From text to tokens
 
     def render(
@@ -140,24 +154,12 @@ class Chat:
         ending: Ending | None = None,
     ) -> str:
         """The text of a prompt. By default, a last message of the assistant's is continued."""
-        self._point_out_ignored(messages, tools)
+        template = self.for_prompt(messages).template
         ending = ending or ("continue" if is_prefill(messages[-1]) else "respond")
-        messages = with_system_prompt(messages, self.system_prompt)
+        messages, _ = without_template_options(messages)
+        messages = template.adapted(with_system_prompt(messages, self.system_prompt))
         quoted = [self.control.quoted_message(message) for message in messages]
-        return self.template.render(quoted, self.control.quoted(tools), ending)
-
-    def _point_out_ignored(self, messages: list[Message], tools: list[Message] | None) -> None:
-        given = {
-            "tools": ("the schemas of tools", tools),
-            "tool_calls": ("`tool_calls`", any(each.get("tool_calls") for each in messages)),
-            "tool": ("what tools return", any(each["role"] == "tool" for each in messages)),
-        }
-        for part, (words, present) in given.items():
-            if present and part in self.template.ignored:
-                self.warn_once(
-                    f"The chat template leaves out {words}, which the model then never sees. Set "
-                    "model.chat_template=builtin:tools to add tools to the model's own template."
-                )
+        return template.render(quoted, self.control.quoted(tools), ending)
 
     def encode(self, text: str) -> Ids:
         return self._encoder.encode([text])[0]

@@ -6,6 +6,8 @@ holes are filled with ids. So each prompt begins with the one before and its res
 
 import bisect
 import collections
+import itertools
+import json
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -26,6 +28,17 @@ class _Hole(NamedTuple):
     opening: str  # takes the lead's place: what the template wrote of the response
 
 
+def _as_sampled(chat: Chat, messages: list[Message], turns: Sequence[Turn]) -> list[Message]:
+    """Puts each response in the place of its parsed form, which its step's info has announced."""
+    parsed = (turn for turn in turns if turn.next_info.get("tool_calls"))
+    responses = {json.dumps(turn.next_info["tool_calls"]): turn.response for turn in parsed}
+    if not (responses and chat.template.takes_calls_as_text):
+        return messages
+    found = [responses.get(json.dumps(message.get("tool_calls"))) for message in messages]
+    pairs = zip(messages, found, strict=True)
+    return [message if text is None else assistant_message(text) for message, text in pairs]
+
+
 def _matching_turns(chat: Chat, messages: list[Message], turns: Sequence[Turn]) -> dict[int, Turn]:
     """The turn that each assistant message repeats, by its index. The newest match first."""
     numbers_by_text = collections.defaultdict(list)
@@ -37,7 +50,9 @@ def _matching_turns(chat: Chat, messages: list[Message], turns: Sequence[Turn]) 
     for index, message in reversed(list(enumerate(messages))):
         if message["role"] != "assistant" or not unmatched:
             continue
-        if message.get("tool_calls") or message.get("reasoning_content"):
+        if message.get("tool_calls") and not chat.template.takes_calls_as_text:
+            numbers = []
+        elif message.get("tool_calls") or message.get("reasoning_content"):
             # The environment has parsed a response. It counts if nothing but spacing has changed.
             response = assistant_message(turns[unmatched - 1].response)
             numbers = [unmatched - 1] if chat.template.writes_alike(message, response) else []
@@ -88,7 +103,8 @@ def parts_of(
 
     `edit_end` may change the text that follows the last sampled response.
     """
-    written, holes = _with_holes(chat, messages, turns)
+    chat = chat.for_prompt(messages)
+    written, holes = _with_holes(chat, _as_sampled(chat, messages, turns), turns)
     *pieces, last = chat.render(written, tools, ending).split(_HOLE)
     parts = []
     for text, number in zip(pieces[::2], pieces[1::2], strict=True):
@@ -122,7 +138,9 @@ def fitted(
     ids = ids_of(messages)
     shortened = len(ids) > chat.limits.prompt
     if shortened:
-        messages = without_middles(_without_oldest_turns(messages, fits), fits)
+        messages = _as_sampled(chat, _without_oldest_turns(messages, fits), turns)
+        task = list(itertools.takewhile(lambda message: message["role"] != "assistant", messages))
+        messages = without_middles(messages, fits, spared=len(task) if task and fits(task) else 0)
         ids = ids_of(messages)
     if not 0 < len(ids) <= chat.limits.prompt:
         raise UserError(
@@ -149,11 +167,14 @@ def _without_oldest_turns(
 
 
 def without_middles(
-    messages: list[Message], fits: Callable[[list[Message]], bool]
+    messages: list[Message], fits: Callable[[list[Message]], bool], spared: int = 0
 ) -> list[Message]:
-    """Cuts the middle out of one message after another, the longest first, until all fit."""
-    lengths = [len(message.get("content") or "") for message in messages]
-    for index in sorted(range(len(messages)), key=lengths.__getitem__, reverse=True):
+    """Cuts the middle out of one message after another, the longest first, until all fit.
+
+    The first `spared` messages come last.
+    """
+    order = [(index >= spared, len(text_of([message]))) for index, message in enumerate(messages)]
+    for index in sorted(range(len(messages)), key=order.__getitem__, reverse=True):
         if fits(messages):
             break
         messages = _without_middle(messages, index, fits)

@@ -38,6 +38,12 @@ _GUARD_RESPONSES = """\
 {%- endfor %}
 {%- set messages = guarded.messages %}"""
 
+_SYSTEM_INTO_USER = """\
+{%- if messages[0]['role'] == 'system' %}
+    {%- set text = messages[0]['content'] + '\\n\\n' + messages[1]['content'] %}
+    {%- set messages = [{'role': 'user', 'content': text}] + messages[2:] %}
+{%- endif %}"""
+
 
 def literal(value: Any) -> str:
     """A JSON value in Jinja, whose strings are Python's."""
@@ -53,6 +59,28 @@ def with_statements(source: str, statements: str) -> str:
     """Puts statements before a template."""
     # The empty expression keeps Jinja from trimming the template's first line end.
     return f"{statements}{{{{ '' }}}}{source}" if statements else source
+
+
+def with_tools_if_used(source: str, statements: str, missing: Collection[str]) -> str:
+    """Has our `statements` write the parts of tool use that a template leaves out.
+
+    They are `tools`, `tool_calls` and `tool` messages. A chat without any is written as before.
+    """
+    used = {
+        "tools": "tools",
+        "tool_calls": "messages | selectattr('tool_calls') | list",
+        "tool": "messages | selectattr('role', 'equalto', 'tool') | list",
+    }
+    if "tools" not in missing:  # The template teaches its own form, and keeps what it can write.
+        own_results = literal("tool" not in missing)
+        statements = (
+            f"{{% set own_tools, tools, own_results = tools or none, none, {own_results} %}}"
+            f"{statements}{{% set tools = own_tools %}}"
+        )
+    elif "system" in missing:
+        statements += _SYSTEM_INTO_USER
+    condition = " or ".join(used[part] for part in used if part in missing)
+    return with_statements(source, f"{{% if {condition} %}}{statements}{{% endif %}}")
 
 
 def with_fixed_date(source: str) -> str:

@@ -3,9 +3,11 @@
 import itertools
 import json
 from collections.abc import Callable
+from typing import Any
 
 from uniopsd.config.declaring import parsed
 from uniopsd.errors import UserError
+from uniopsd.files import TEMPLATE_OPTIONS
 from uniopsd.records import Message, Prompt
 
 Decorate = Callable[[str], str]  # from the environment's prompt to the student's
@@ -54,6 +56,47 @@ def with_system_prompt(messages: list[Message], text: str) -> list[Message]:
     if first["role"] == "system":
         return [first | {"content": f"{text}\n\n{first['content']}"}, *rest]
     return [system_message(text), *messages]
+
+
+def without_template_options(messages: list[Message]) -> tuple[list[Message], dict[str, Any]]:
+    """The messages, and the options for the chat template that a data set's row put into them."""
+    for index, message in enumerate(messages):
+        if TEMPLATE_OPTIONS in message:
+            plain = dict(message)
+            options = plain.pop(TEMPLATE_OPTIONS)
+            return [*messages[:index], plain, *messages[index + 1 :]], options
+    return messages, {}
+
+
+def developer_as_system(messages: list[Message]) -> list[Message]:
+    """OpenAI's newer name for the system. Its text joins a system message that it stands beside."""
+    renamed: list[Message] = []
+    for message in messages:
+        if message["role"] == "developer":
+            message = message | {"role": "system"}
+        if renamed and renamed[-1]["role"] == message["role"] == "system":
+            message = system_message(f"{renamed.pop()['content']}\n\n{message['content']}")
+        renamed.append(message)
+    return renamed
+
+
+def with_call_ids(messages: list[Message]) -> list[Message]:
+    """Gives each call an id of nine characters, as Mistral wants, and each result its call's."""
+    numbered: list[Message] = []
+    unanswered: list[tuple[Any, str]] = []  # the id that each call had, and the one that it has
+    for place, message in enumerate(messages):
+        if calls := message.get("tool_calls"):
+            own = [call.get("id") or "" for call in calls]
+            ids = [x if len(x) == 9 else f"m{place:04}{n:04}" for n, x in enumerate(own)]
+            unanswered = [(call.get("id"), new) for call, new in zip(calls, ids, strict=True)]
+            calls = [call | {"id": new} for call, new in zip(calls, ids, strict=True)]
+            message = message | {"tool_calls": calls}
+        elif message["role"] == "tool" and unanswered:
+            answered = [old == message.get("tool_call_id") for old, _ in unanswered]
+            _, new = unanswered.pop(answered.index(True) if any(answered) else 0)
+            message = message | {"tool_call_id": new}
+        numbered.append(message)
+    return numbered
 
 
 def decorated(prompt: Prompt, decorate: Decorate) -> Prompt:

@@ -51,5 +51,6 @@ class Prompter:
 
     def response(self, prompt: Prompt, tokens: Sequence[int]) -> str:
         """What the environment gets. Where the prompt began the response, the template did not."""
+        chat = self._chat.for_prompt(prompt)
         continued = is_prefill(as_messages(prompt)[-1])
-        return self._chat.decode(tokens) if continued else self._chat.response(tokens)
+        return chat.decode(tokens) if continued else chat.response(tokens)

@@ -7,6 +7,7 @@ short conversations (probes), and reading what it writes.
 from __future__ import annotations
 
 import contextlib
+import difflib
 import functools
 import logging
 import random
@@ -15,9 +16,15 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 from uniopsd.errors import UserError
+from uniopsd.model.hub.templates import with_tools
 from uniopsd.records import Message
 from uniopsd.text import jinja
-from uniopsd.text.messages import assistant_message, user_message
+from uniopsd.text.messages import (
+    assistant_message,
+    developer_as_system,
+    user_message,
+    with_call_ids,
+)
 
 if TYPE_CHECKING:
     from transformers import TokenizersBackend as Tokenizer
@@ -45,11 +52,11 @@ _TOOL: Message = {
         "parameters": {"type": "object", "properties": {}},
     },
 }
-_FUNCTION = {"name": "probing_tool", "arguments": {}}
+_FUNCTION: Message = {"name": "probing_call", "arguments": {"text": "a"}}
 _CALL = assistant_message("") | {
     "tool_calls": [{"id": "123456789", "type": "function", "function": _FUNCTION}]
 }
-_RESULT = {"role": "tool", "tool_call_id": "123456789", "content": "7"}
+_RESULT = {"role": "tool", "tool_call_id": "123456789", "content": "probing_result"}
 _LOCALITY_TURNS = 6
 
 
@@ -83,6 +90,7 @@ class Template:
         frame: What it makes of one user message, whose text is `PROBE`.
         start: Its start token as text, or nothing.
         opening: The start of a thought, if it writes one for the model.
+        ends_thought: Whether it writes an empty thought, so that the model does not think.
         source: The Jinja that a run follows, and that its export holds.
     """
 
@@ -97,11 +105,9 @@ class Template:
             raise _failed(error) from None
         self.source = self._own_source = jinja.with_fixed_date(own)
         self._draws = "random" in own or "lipsum" in own
-        for name in options:
-            if name not in own:
-                logger.warning(
-                    "The chat template does not read '%s' of model.template_options.", name
-                )
+        self._words = set(re.findall(r"\w+", own))
+        for name in sorted(options.keys() - self._words):
+            logger.warning("The chat template does not read the option '%s'.", name)
 
         self._system: list[Message] = []
         try:
@@ -114,7 +120,12 @@ class Template:
         self.start = self._start_text()
         opened = re.search(r"<think>\s*\Z", self.frame.rpartition(PROBE)[2])
         self.opening = opened[0] if opened else ""
+        self.ends_thought = bool(re.search(r"</think>\s*\Z", self.frame.rpartition(PROBE)[2]))
 
+        self._written_roles: dict[tuple[str, bool], bool | None] = {}
+        if missing := self._missing_of_tools():
+            missing |= set() if self._writes("system") else {"system"}  # where ours lists tools
+            self.source = jinja.with_tools_if_used(self.source, with_tools(""), missing)
         self._is_local: dict[tuple[frozenset[str], bool], bool] = {}
         self._keeps_thoughts, self._keeps_spaces = self._what_is_kept()
         if keep_thoughts and not (self._keeps_thoughts and self._keeps_spaces):
@@ -128,13 +139,13 @@ class Template:
     ) -> str:
         """The text of a conversation."""
         variables = {**self._options, "tools": tools} if tools else self._options
-        # The two sources differ only in how they write responses, and the model's own is quicker.
-        has_responses = any(message["role"] == "assistant" for message in messages)
+        # The sources differ only in how they write responses and tools. The model's own is quicker.
+        is_plain = not tools and all(each["role"] not in ("assistant", "tool") for each in messages)
         try:
             with _seeded(ascii(messages[0])) if self._draws else contextlib.nullcontext():
                 text = self._tokenizer.apply_chat_template(
                     messages,
-                    chat_template=self.source if has_responses else self._own_source,
+                    chat_template=self._own_source if is_plain else self.source,
                     add_generation_prompt=ending == "respond",
                     continue_final_message=ending == "continue",
                     tokenize=False,
@@ -143,6 +154,42 @@ class Template:
         except Exception as error:  # A template is a program, and may raise anything.
             raise _failed(error) from None
         return str(text)
+
+    def refuse_misspelt_options(self) -> None:
+        """For a new run. Another model's option is harmless, but one of its own would be lost."""
+        variables = sorted(word for word in self._words if "_" in word)
+        for name in sorted(self._options.keys() - self._words):
+            meant = difflib.get_close_matches(name, variables, cutoff=0.85)
+            meant += [variable for variable in variables if variable == f"enable_{name}"]
+            if meant:
+                raise UserError(f"The chat template has no option '{name}'. Write '{meant[0]}'.")
+
+    def adapted(self, messages: list[Message]) -> list[Message]:
+        """The messages in the roles and with the ids that it needs. None may be left out."""
+        if any(each["role"] == "developer" for each in messages) and not self._writes("developer"):
+            messages = developer_as_system(messages)
+        for index, message in enumerate(messages):
+            role = message["role"]
+            if role in ("system", "developer") and self._writes(role, index == 0) is False:
+                raise UserError(
+                    f"The chat template leaves out message {index + 1}, whose role is {role}. Put "
+                    "its text into a user's message, or see model.chat_template."
+                )
+        has_calls = any(message.get("tool_calls") for message in messages)
+        return with_call_ids(messages) if has_calls and not self.takes_calls_as_text else messages
+
+    def _writes(self, role: str, first: bool = True) -> bool | None:
+        """Whether it writes a first or a later message of this role. None if it refuses one."""
+        if (role, first) not in self._written_roles:
+            earlier = [] if first else [*self._system, _QUESTION, assistant_message("Answer")]
+            try:
+                written = PROBE in self.render(
+                    [*earlier, {"role": role, "content": PROBE}, _QUESTION]
+                )
+            except UserError:
+                written = None
+            self._written_roles[role, first] = written
+        return self._written_roles[role, first]
 
     def writes_whole(self, response: str) -> bool:
         """Whether this response stands unchanged in later prompts."""
@@ -170,16 +217,28 @@ class Template:
         closing = [token for token in written if token in end_tokens]
         return tuple(dict.fromkeys([*closing[:1], *end_tokens]))
 
-    @functools.cached_property
-    def ignored(self) -> set[str]:
-        """Which of `tools`, `tool_calls` and `tool` messages it leaves out without a word."""
-        name = _TOOL["function"]["name"]
-        probes = {
-            "tools": self._probe([], [_TOOL]),
-            "tool_calls": self._probe([_CALL, _RESULT]),
-            "tool": self._probe([assistant_message("Call"), {"role": "tool", "content": name}]),
+    def _missing_of_tools(self) -> set[str]:
+        """Which of `tools`, `tool_calls` and `tool` messages it has no place for."""
+        used = self._probe([_CALL, _RESULT], [_TOOL])
+        answered = self._probe([assistant_message("Call"), _RESULT])
+        is_written = {
+            "tools": _TOOL["function"]["name"] in self._probe([], [_TOOL]),
+            "tool_calls": _FUNCTION["name"] in used,
+            "tool": _RESULT["content"] in used + answered,
         }
-        return {part for part, text in probes.items() if text and name not in text}
+        return {part for part, written in is_written.items() if not written}
+
+    @functools.cached_property
+    def takes_calls_as_text(self) -> bool:
+        """Whether a response may hold its calls as text. Mistral's needs them parsed."""
+        text = self._probe([assistant_message("Call"), _RESULT] * 2, [_TOOL])
+        return text.count(_RESULT["content"]) >= 2
+
+    def example_call(self) -> str:
+        """A call as the model is taught to write it, with no more than the end of its turn."""
+        whole = self._probe([_CALL], [_TOOL], "closed")
+        written = whole.rpartition(_QUESTION["content"])[2].removesuffix(self.closing)
+        return written.removeprefix(self._probe([], [_TOOL]).rpartition(_QUESTION["content"])[2])
 
     def tool_use(self) -> tuple[str, str]:
         """A conversation with a call and its result, and one with plain messages instead."""
@@ -260,11 +319,12 @@ class Template:
         found = {each for text in self._as_history(PROBE) for each in filler.findall(text)}
         # With thinking turned off, the model saw an empty thought before it responded.
         fillers = {each for each in found if each == self.opening or not self.frame.endswith(each)}
-        self.source = jinja.with_whole_responses(self._own_source, self.opening, fillers)
+        unguarded = self.source
+        self.source = jinja.with_whole_responses(unguarded, self.opening, fillers)
         if self._as_history(PROBE) and all(self._what_is_kept()):
             self._keeps_thoughts = self._keeps_spaces = True
             return
-        self.source = self._own_source
+        self.source = unguarded
         logger.warning(
             "The chat template changes earlier responses, and cannot be made to keep them. "
             "Conversations go as with rollout.thoughts=template."
