@@ -34,6 +34,13 @@ class Row:
     where: str  # the file and the line
     from_csv: bool  # Then every cell is text, though it may spell a list.
     tools: list[dict[str, Any]]  # the schemas in its `tools` column
+    messages: list[dict[str, Any]]  # the prompt, under the row's `system` and template options
+
+    @property
+    def prompt(self) -> Prompt:
+        """What the model is shown. Text stays text where the row adds nothing to it."""
+        text = self.columns["prompt"]
+        return text if self.messages == [{"role": "user", "content": text}] else self.messages
 
 
 def checked_places(columns: Any) -> dict[str, str]:
@@ -74,8 +81,11 @@ def row_from(saved: files.TableRow, places: Mapping[str, str]) -> Row:
         del columns["messages"]
         if "prompt" not in places:
             _take_answer_from_prompt(columns)
-    tools = _tools(files.Record(columns, saved.where))
-    return Row(columns, saved.where, saved.from_csv, tools)
+    record = files.Record(columns, saved.where)
+    prompt = columns["prompt"]
+    messages = [{"role": "user", "content": prompt}] if isinstance(prompt, str) else prompt
+    messages = files.with_settings_of(record, messages)
+    return Row(columns, saved.where, saved.from_csv, _tools(record), messages)
 
 
 def _top_column(place: str) -> str:
@@ -125,7 +135,7 @@ def _tools(record: files.Record) -> list[dict[str, Any]]:
         listed = listed.strip()
     if isinstance(listed, list) and listed and all(map(_is_name, listed)):
         return [{"type": "function", "function": {"name": name}} for name in listed]
-    return files.read_tools(files.Record({"tools": listed}, record.where), "tools")
+    return files.read_tools(files.Record(record.data | {"tools": listed}, record.where))
 
 
 def _is_name(value: Any) -> bool:

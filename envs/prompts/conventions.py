@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import inspect
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from .functions import Function
 from .hints import converted, hints_of
 
 Message = dict[str, Any]
+Metrics = dict[str, Any]
 
 _TRL_NAMES = {"prompts", "completion_ids"}
 _VERL_BATCH_NAMES = {
@@ -28,17 +30,18 @@ _VERL_BATCH_NAMES = {
 class Attempt:
     """A finished episode, as rewards see it."""
 
-    row: Row
-    response: str  # the last one
+    response: str  # the last one, without any calls
     new_messages: list[Message]  # all that followed the prompt, with calls as `tool_calls`
-    cut_off: bool = False
-    metrics: dict[str, Any] = dataclasses.field(default_factory=dict)  # what `log_metric` got
+    responses: list[str]  # each one as the model wrote it
+    cut_off: bool
+    token_ids: list[int]  # of all responses; empty unless our own sampler drew them
 
 
 class Convention:
     """Ours: `function(response, **columns)`."""
 
-    batched = False
+    batched = False  # whether one call rewards a whole group
+    wants_token_ids = False
     response_comes_first = True
     supplied: frozenset[str] = frozenset({"prompt", "messages", "cut_off"})  # besides the columns
 
@@ -80,12 +83,17 @@ class Convention:
                 taken[name] = _as_hinted(row, name, self._hints[name]) if row.from_csv else cell
         return taken
 
-    def bound(self, attempt: Attempt, all_columns: Sequence[str]) -> Callable[[], Any]:
-        """The call that rewards `attempt`. Each call gets its own copy of the row."""
-        prompt = attempt.row.columns["prompt"]
-        opening = [{"role": "user", "content": prompt}] if isinstance(prompt, str) else prompt
-        extras = {"messages": [*opening, *attempt.new_messages], "cut_off": attempt.cut_off}
-        arguments = self._if_named(extras) | self.columns(attempt.row)
+    def bound(
+        self, row: Row, attempts: Sequence[Attempt], headers: dict[str, str], logged: Metrics
+    ) -> Callable[[], Any]:
+        """The call that rewards the attempts, of which there is one unless it is `batched`.
+
+        Each call gets its own copy of the row. `headers` spells all the data set's columns, and
+        `logged` takes what the function logs.
+        """
+        (attempt,) = attempts
+        extras = {"messages": [*row.messages, *attempt.new_messages], "cut_off": attempt.cut_off}
+        arguments = self._if_named(extras) | self.columns(row)
         return lambda: self.function(attempt.response, **copy.deepcopy(arguments))
 
     def _if_named(self, offered: dict[str, Any]) -> dict[str, Any]:
@@ -96,29 +104,48 @@ class Convention:
 
 
 class Trl(Convention):
-    """`function(prompts, completions, **columns)`, with a list for each. A batch is one episode."""
+    """`function(prompts, completions, **columns)`, with an entry for each episode of a group."""
 
     batched = True
     response_comes_first = False
-    supplied = frozenset({"prompts", "completions", "log_metric", "log_extra"})
+    supplied = frozenset({"prompts", "completions", "completion_ids", "log_metric", "log_extra"})
+
+    def __init__(self, function: Function) -> None:
+        super().__init__(function)
+        self.wants_token_ids = self._takes_all or "completion_ids" in self._named
 
     @property
     def columns_of_every_row(self) -> list[str]:
         return []  # In a data set of several tasks, each has its own columns.
 
-    def bound(self, attempt: Attempt, all_columns: Sequence[str]) -> Callable[[], Any]:
-        prompt = attempt.row.columns["prompt"]
-        is_plain_text = isinstance(prompt, str) and len(attempt.new_messages) == 1
-        completion = attempt.response if is_plain_text else attempt.new_messages
-        filled = dataclasses.replace(
-            attempt.row, columns=dict.fromkeys(all_columns) | attempt.row.columns
-        )
-        arguments = self.columns(filled)
-        arguments |= self._if_taken({"prompts": prompt, "completions": completion})
-        batch = {name: [value] for name, value in arguments.items()}
-        loggers = self._if_taken({"log_metric": attempt.metrics.__setitem__})
-        loggers |= self._if_named({"log_extra": lambda column, values: None})
-        return lambda: self.function(**copy.deepcopy(batch), **loggers)
+    def bound(
+        self, row: Row, attempts: Sequence[Attempt], headers: dict[str, str], logged: Metrics
+    ) -> Callable[[], Any]:
+        prompt = row.columns["prompt"]
+        filled = dataclasses.replace(row, columns=dict.fromkeys(headers) | row.columns)
+        shared = {
+            name if name in self._named else headers[name]: cell
+            for name, cell in self.columns(filled).items()
+        }
+        shared |= self._if_taken({"prompts": prompt})
+        as_text = isinstance(prompt, str) and all(len(each.new_messages) == 1 for each in attempts)
+        completions = [each.response if as_text else each.new_messages for each in attempts]
+        offered: dict[str, Any] = {"completions": completions}
+        if all(each.token_ids for each in attempts):
+            offered["completion_ids"] = [each.token_ids for each in attempts]
+        elif (named := self._named.get("completion_ids")) and named.default is named.empty:
+            raise UserError(
+                "A reward needs TRL's completion_ids, and these responses came as text alone. "
+                "Give that parameter a default, or evaluate without a server."
+            )
+        loggers = {"log_metric": logged.__setitem__, "log_extra": lambda column, values: None}
+
+        def call() -> Any:
+            batch = {name: [copy.deepcopy(cell) for _ in attempts] for name, cell in shared.items()}
+            batch |= copy.deepcopy(self._if_taken(offered))
+            return self.function(**batch, **self._if_taken(loggers))
+
+        return call
 
 
 class Verl(Convention):
@@ -133,17 +160,12 @@ class Verl(Convention):
         needs_answer = any(given and given.default is given.empty for given in named)
         return super().required_columns + (["answer"] if needs_answer else [])
 
-    def bound(self, attempt: Attempt, all_columns: Sequence[str]) -> Callable[[], Any]:
-        columns = attempt.row.columns
-        arguments = {
-            "data_source": columns.get("data_source"),
-            "solution_str": attempt.response,
-            "ground_truth": _ground_truth(attempt.row),
-            "extra_info": _as_hinted(attempt.row, "extra_info", dict) or {},
-        }
-        if self.batched:
-            arguments = {many: [arguments[one]] for many, one in _VERL_BATCH_NAMES.items()}
-        arguments = self.columns(attempt.row) | self._if_taken(arguments)
+    def bound(
+        self, row: Row, attempts: Sequence[Attempt], headers: dict[str, str], logged: Metrics
+    ) -> Callable[[], Any]:
+        calls = [_verl_arguments(row, attempt) for attempt in attempts]
+        batch = {many: [call[one] for call in calls] for many, one in _VERL_BATCH_NAMES.items()}
+        arguments = self.columns(row) | self._if_taken(batch if self.batched else calls[0])
         return lambda: self.function(**copy.deepcopy(arguments))
 
 
@@ -170,14 +192,34 @@ def convention_of(function: Function, name: str) -> Convention:
     return Convention(function)
 
 
+def _verl_arguments(row: Row, attempt: Attempt) -> dict[str, Any]:
+    # verl counts the prompt, each response, and each round of results between two responses.
+    added = {"num_turns": 2 * len(attempt.responses), "rollout_reward_scores": {}}
+    return {
+        "data_source": row.columns.get("data_source"),
+        "solution_str": _whole_episode(attempt),
+        "ground_truth": _ground_truth(row),
+        "extra_info": (_as_hinted(row, "extra_info", dict) or {}) | added,
+    }
+
+
+def _whole_episode(attempt: Attempt) -> str:
+    """All that followed the prompt, as verl decodes it under Qwen's template."""
+    by_role = itertools.groupby(attempt.new_messages, lambda message: message["role"])
+    rounds = [list(messages) for role, messages in by_role if role == "tool"]
+    text = attempt.responses[0]
+    for results, response in zip(rounds, attempt.responses[1:], strict=False):
+        tagged = (f"\n<tool_response>\n{each['content']}\n</tool_response>" for each in results)
+        text += f"\nuser{''.join(tagged)}\nassistant\n{response}"
+    return text
+
+
 def _ground_truth(row: Row) -> Any:
-    """verl's own field, whole, unless the answer is another column."""
-    columns = row.columns
+    """verl's own field, whatever other answers the row has."""
     reward_model = _as_hinted(row, "reward_model", dict)
-    whole = reward_model.get("ground_truth") if isinstance(reward_model, dict) else None
-    if isinstance(whole, dict) and whole.get("target") == columns.get("answer"):
-        return whole
-    return columns.get("ground_truth", columns.get("answer"))
+    if isinstance(reward_model, dict) and "ground_truth" in reward_model:
+        return reward_model["ground_truth"]
+    return row.columns.get("ground_truth", row.columns.get("answer"))
 
 
 def _as_hinted(row: Row, column: str, hint: Any) -> Any:

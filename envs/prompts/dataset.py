@@ -43,7 +43,7 @@ class Dataset:
         summary = files.read_json(folder / "summary.json")
         self.training_rows: int = summary["training_rows"]
         self.checksum: str = summary["checksum"]
-        self.columns: list[str] = summary["columns"]  # those that any row has
+        self.columns: dict[str, str] = summary["columns"]  # of any row, each with its header
         self._data = map_array(folder / "rows", np.uint8)
         self._offsets = map_array(folder / "offsets", np.int64)
         self._prompt_hashes = map_array(folder / "prompt_hashes", np.uint64)
@@ -131,7 +131,7 @@ class _Writer:
         self._checks = checks
         self._offsets = array.array("q", [0])
         self._prompt_hashes = array.array("Q")
-        self._columns: dict[str, None] = {}
+        self._columns: dict[str, str] = {}
         self._checksum = hashlib.blake2b(b"[", digest_size=8)
 
     def write(
@@ -150,7 +150,7 @@ class _Writer:
         summary = {
             "training_rows": training_rows,
             "checksum": self._checksum.hexdigest(),
-            "columns": list(self._columns),
+            "columns": self._columns,
         }
         (folder / "summary.json").write_text(json.dumps(summary))
 
@@ -158,7 +158,8 @@ class _Writer:
         row = row_from(saved, self._places)
         for check in self._checks:
             check.check(row)
-        self._columns.update(dict.fromkeys(row.columns))
+        for name in row.columns:
+            self._columns.setdefault(name, saved.headers.get(name, name))
 
         # Stored runs hold this checksum, of all rows as one JSON list, and the tasks that these
         # hashes hold out. Neither formula may change.

@@ -1,5 +1,6 @@
 """The environment: a row's prompt, any turns with tools, and the reward at the end."""
 
+import dataclasses
 import hashlib
 import json
 from collections.abc import Mapping, Sequence
@@ -16,7 +17,7 @@ from .columns import Row, checked_places
 from .conventions import Attempt, Message
 from .dataset import RowCheck, open_dataset
 from .functions import Function, Patience
-from .scoring import load_rewards, score
+from .scoring import Reward, Verdict, load_rewards, outcomes
 from .tool_calls import Call, Parsed, parse_calls
 from .tools import Toolbox
 
@@ -51,6 +52,7 @@ class PromptsEnv(TextEnv):
         self._eval_share = eval_share
         self._train_split = train_split
         self._max_turns = max_turns
+        self._defers_rewards = False
 
         training = files.data_files(file)
         evaluation = files.data_files(eval_file, _EVALUATION_SPLITS) if eval_file else []
@@ -82,7 +84,7 @@ class PromptsEnv(TextEnv):
 
     def prepare(self) -> dict[str, Any]:
         """The constructor has fetched the data and checked every row."""
-        return self.describe() | {"columns": self._dataset.columns}
+        return self.describe() | {"columns": list(self._dataset.columns)}
 
     def fingerprint(self, task: str) -> str:
         """A hash of the row's content, whatever its number, its file and its columns' order."""
@@ -90,6 +92,23 @@ class PromptsEnv(TextEnv):
         filled = {name: cell for name, cell in columns.items() if cell is not None}
         text = json.dumps(filled, sort_keys=True, default=str)
         return hashlib.blake2b(text.encode(), digest_size=8).hexdigest()
+
+    def question(self, task: str) -> tuple[str, Any, list[Message], bool]:
+        """The row's line, prompt and tools, and whether more turns may follow.
+
+        The trainer checks that it fits, and so never has to cut it.
+        """
+        row = self._row_of(task)
+        return row.where, row.prompt, self._toolbox.schemas(row), bool(self._toolbox.tools)
+
+    def check_call(self, written: str) -> None:
+        """Refuses a model whose template writes a call in a form that would not be run."""
+        calls = parse_calls(written, []).calls
+        if self._toolbox.tools and not any(isinstance(call, Call) for call in calls):
+            raise UserError(
+                f"The chat template teaches calls such as {written.strip()!r:.120}, which cannot "
+                "be read. Set model.chat_template=builtin:tools to teach the model another form."
+            )
 
     def _row_of(self, task: str) -> Row:
         start, stop = 0, self._dataset.training_rows
@@ -109,77 +128,109 @@ class PromptsEnv(TextEnv):
             task = 1 + self.np_random.integers(self._dataset.training_rows)
         self._row = self._row_of(str(task))
         self._schemas = self._toolbox.schemas(self._row)
-        self._anchor = str(task)
-        self._turns = 0
-        prompt = self._row.columns["prompt"]
-        # The model sees its responses as it wrote them, and rewards see their calls parsed.
-        self._shown = [{"role": "user", "content": prompt}] if isinstance(prompt, str) else prompt
-        self._new_messages: list[Message] = []
+        self._task = self._anchor = str(task)
+        self._responses: list[str] = []
+        self._token_ids: list[int] = []
+        self._shown = self._row.messages
+        self._new_messages: list[Message] = []  # as rewards see them, with no malformed call
 
         info: dict[str, Any] = {"anchor": self._anchor, "columns": self._row.columns}
         info["category"] = _label(self._row.columns.get("category"))
         if privileged := _label(self._row.columns.get("privileged")):
             info["privileged"] = privileged
+        if any(reward.wants_token_ids for reward in self._rewards):
+            info["wants_token_ids"] = True
         if self._schemas:
             info["tools"] = self._schemas
-        return prompt, info
+        return self._row.prompt, info
 
     def step(self, action: str) -> StepResult:
-        self._turns += 1
         cut_off = getattr(action, "cut_off", False)
         response = str(action)
+        self._responses.append(response)
+        self._token_ids += getattr(action, "token_ids", None) or []
         parsed = parse_calls(response, self._schemas) if self._toolbox.tools else None
         if parsed is None or not parsed.calls:
             self._new_messages.append({"role": "assistant", "content": response})
             reward, outcome = self._outcome(response, cut_off)
             return "", reward, True, False, {"action": response, "valid": True} | outcome
 
-        info = self._call_tools(response, parsed)
-        if self._turns < self._max_turns:
+        info = self._call_tools(parsed)
+        if len(self._responses) < self._max_turns:
             return self._shown, 0.0, False, False, info
         # Out of turns. What stands in a call's arguments is no answer.
         reward, outcome = self._outcome(parsed.content, cut_off)
         return self._shown, reward, False, True, info | outcome
 
-    def _call_tools(self, response: str, parsed: Parsed) -> dict[str, Any]:
+    def _call_tools(self, parsed: Parsed) -> dict[str, Any]:
         """Runs the calls in order, adds their results to the conversation, and gives the info."""
         offered = [schema["function"]["name"] for schema in self._schemas]
         results = [self._toolbox.run(call, offered, self._row.where) for call in parsed.calls]
+        tool_calls = []
         replies = []
-        for call, result in zip(parsed.calls, results, strict=True):
-            name = {"name": call.name} if isinstance(call, Call) else {}
-            replies.append({"role": "tool", **name, "content": result.text})
+        for number, (call, result) in enumerate(zip(parsed.calls, results, strict=True)):
+            call_id = f"c{len(self._responses):04}{number:04}"  # Mistral wants nine characters.
+            function = {"name": call.name, "arguments": call.arguments}
+            tool_calls.append({"id": call_id, "type": "function", "function": function})
+            reply = {"tool_call_id": call_id, "name": call.name, "content": result.text}
+            replies.append({"role": "tool"} | reply)
             called = call.text() if isinstance(call, Call) else "(malformed)"
             self._anchor += f"\n{called} -> {json.dumps(result.text, ensure_ascii=False)}"
 
-        calls = [call for call in parsed.calls if isinstance(call, Call)]
-        message: Message = {"role": "assistant", "content": parsed.content}
-        if calls:
-            message["tool_calls"] = [
-                {"type": "function", "function": call._asdict()} for call in calls
-            ]
-        self._new_messages += [message, *replies]
-        self._shown = [*self._shown, {"role": "assistant", "content": response}, *replies]
+        message = {"role": "assistant", "content": parsed.content}
+        self._shown = [*self._shown, message | {"tool_calls": tool_calls}, *replies]
+        pairs = zip(tool_calls, parsed.calls, strict=True)
+        well_formed = [entry for entry, call in pairs if isinstance(call, Call)]
+        self._new_messages += [
+            message | ({"tool_calls": well_formed} if well_formed else {}),
+            *replies,
+        ]
         return {
             "anchor": self._anchor,
-            "action": "\n".join(call.text() for call in calls),
+            "action": "\n".join(call.text() for call in parsed.calls if isinstance(call, Call)),
             "valid": all(result.valid for result in results),
+            "tool_calls": tool_calls,  # So the trainer knows the message for this response.
         }
 
     def _outcome(self, response: str, cut_off: bool) -> tuple[float, dict[str, Any]]:
         """The episode's reward, and the info of its last step."""
-        attempt = Attempt(self._row, response, self._new_messages, cut_off)
-        result = score(attempt, self._rewards, self._dataset.columns, self._patience)
-        metrics = result.metrics
-        if self._toolbox.tools:
-            calls = sum(message["role"] == "tool" for message in self._new_messages)
-            metrics = {"tool_calls": float(calls)} | metrics
-        info = {"anchor": "", "score": result.total, "metrics": metrics}
-        if result.won is not None:
-            info["won"] = result.won
-        if result.feedback:
-            info["feedback"] = result.feedback
-        return result.total, info
+        attempt = Attempt(response, self._new_messages, self._responses, cut_off, self._token_ids)
+        verdicts = {
+            reward.metric: reward.judge(self._row, [attempt], self._dataset.columns, self._patience)
+            for reward in self._rewards
+            if not reward.batched
+        }
+        ended = {"task": self._task, "attempt": dataclasses.asdict(attempt), "verdicts": verdicts}
+        info = {"anchor": "", "awaits_group": ended}
+        if self._defers_rewards and any(reward.batched for reward in self._rewards):
+            return 0.0, info
+        ((reward, outcome),) = self.reward_group([info])
+        return reward, {"anchor": ""} | outcome
+
+    def defer_rewards(self) -> None:
+        """The trainer's promise to call `reward_group`. Without it, an episode is its own group."""
+        self._defers_rewards = True
+
+    def reward_group(self, infos: Sequence[dict[str, Any]]) -> list[tuple[float, dict[str, Any]]]:
+        """Calls the rewards that take a batch. Gives each episode's reward and last info."""
+        ended = [info["awaits_group"] for info in infos]
+        row = self._row_of(ended[0]["task"])
+        attempts = [Attempt(**each["attempt"]) for each in ended]
+        group: list[dict[Reward, Verdict]] = [{} for _ in ended]
+        for reward in self._rewards:
+            if reward.batched:
+                verdicts = reward.judge(row, attempts, self._dataset.columns, self._patience)
+            else:
+                verdicts = [Verdict(*each["verdicts"][reward.metric][0]) for each in ended]
+            for of_episode, verdict in zip(group, verdicts, strict=True):
+                of_episode[reward] = verdict
+
+        results = outcomes(group)
+        for attempt, (_, info) in zip(attempts, results, strict=True):
+            if self._toolbox.tools:
+                calls = sum(message["role"] == "tool" for message in attempt.new_messages)
+                info["metrics"] = {"tool_calls": float(calls)} | info["metrics"]
+        return results
 
 
 def _refuse_shared_files(

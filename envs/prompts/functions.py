@@ -2,8 +2,9 @@
 
 import asyncio
 import concurrent.futures
+import contextlib
 import dataclasses
-import functools
+import email.utils
 import inspect
 import logging
 import re
@@ -19,6 +20,7 @@ from typing import Any
 from uniopsd.errors import UserError
 from uniopsd.usercode.awaiting import resolved
 from uniopsd.usercode.imports import find_attribute, import_from_here, name_of
+from uniopsd.usercode.tracebacks import safe_to_show
 
 logger = logging.getLogger(__name__)
 
@@ -26,6 +28,7 @@ Function = Callable[..., Any]
 
 _FIRST_WAIT_SECONDS = 0.5
 _LONGEST_WAIT_SECONDS = 30.0
+_LONGEST_ASKED_SECONDS = 600.0
 # requests, httpx, aiohttp and openai share no base class, but they name their errors alike.
 _TRANSIENT_NAME = re.compile(r"Timeout|Connect|RateLimit|NetworkError|RemoteProtocol|Unavailable")
 
@@ -52,17 +55,37 @@ def short_name(full_name: str) -> str:
     return full_name.rpartition(":")[2].partition("#")[0]
 
 
-@functools.cache
-def warn_once(message: str) -> None:
-    logger.warning("%s", message)
+def described(error: BaseException) -> str:
+    """An error as a message may quote it."""
+    return safe_to_show(f"{type(error).__name__}: {error}".removesuffix(": "))[:300]
+
+
+def http_status(error: BaseException) -> int | None:
+    """The status of a server's refusal, wherever its client keeps that."""
+    for holder in (error, getattr(error, "response", None)):
+        for name in ("status_code", "status", "code"):
+            status = getattr(holder, name, None)
+            if isinstance(status, int) and 300 <= status < 600:
+                return status
+    return None
+
+
+def _seconds_asked(error: BaseException) -> float:
+    """The wait that a reply's `Retry-After` asks for, as a number or as a date. 0 without one."""
+    for holder in (error, getattr(error, "response", None)):
+        headers = getattr(holder, "headers", None) or {}
+        for value in (value for name, value in headers.items() if name.lower() == "retry-after"):
+            with contextlib.suppress(ValueError):
+                return float(value)
+            with contextlib.suppress(ValueError):
+                return email.utils.parsedate_to_datetime(value).timestamp() - time.time()
+    return 0.0
 
 
 def is_transient(error: BaseException) -> bool:
     """Whether an error is a timeout, a lost connection, or a server's 408, 429 or 5xx."""
-    for holder in (error, getattr(error, "response", None)):
-        status = getattr(holder, "status_code", None) or getattr(holder, "status", None)
-        if isinstance(status, int):
-            return status in (408, 429) or 500 <= status < 600
+    if status := http_status(error):
+        return status in (408, 429) or status >= 500
     if isinstance(error, subprocess.TimeoutExpired):  # more likely the model's endless loop
         return False
     if isinstance(error, urllib.error.URLError):
@@ -92,13 +115,18 @@ class Patience:
             except Exception as error:
                 if not is_transient(error):
                     raise
+                pause = max(wait, _seconds_asked(error))
                 if not retries_left:
                     raise UserError(
-                        f"{what} failed {self.retries + 1} times, at last with {error!r:.200}. "
+                        f"{what} failed {self.retries + 1} times, at last with {described(error)}. "
                         "Check its service, or raise timeout or retries in env.options."
                     ) from error
-                logger.warning("%s raised %.200r. Trying again in %g s.", what, error, wait)
-            time.sleep(wait)
+                if pause > _LONGEST_ASKED_SECONDS:
+                    raise UserError(
+                        f"{what} was told to wait {pause:.0f} s ({described(error)}). Go on then."
+                    ) from error
+                logger.warning("%s raised %s. Trying again in %g s.", what, described(error), pause)
+            time.sleep(pause)
             wait = min(2 * wait, _LONGEST_WAIT_SECONDS)
 
     def _once(self, call: Callable[[], Any]) -> Any:

@@ -1,38 +1,31 @@
 """Adds up an episode's rewards, and checks beforehand that every row can be rewarded."""
 
 import collections
-import dataclasses
 import hashlib
 import inspect
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+import statistics
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from uniopsd import files
 from uniopsd.errors import UserError
 
 from .columns import Row
 from .conventions import Attempt, convention_of
-from .functions import Patience, load_function, short_name, warn_once
+from .functions import Patience, described, load_function, short_name
 
 _TOTAL_KEYS = "score", "reward"
-_ONLY_IN_TRL = "completion_ids", "trainer_state"
 
 
-class Score(NamedTuple):
-    total: float
-    metrics: dict[str, float]
-    won: bool | None  # None unless a reward says so
-    feedback: str = ""  # what the rewards had to say, for a teacher
+class Verdict(NamedTuple):
+    """What one reward made of one episode."""
 
-
-class _Verdict(NamedTuple):
-    """What one reward returned."""
-
-    value: float | None  # None if the reward does not apply to this row
+    value: float | None  # None if the reward does not apply
     details: dict[str, float]
-    feedback: str = ""
+    feedback: str = ""  # for a teacher
 
 
 class Reward:
@@ -45,15 +38,17 @@ class Reward:
         self.weight = float(weight)
         self.metric = short_name(self.name)
         self._convention = convention_of(function, self.name)
+        self.batched = self._convention.batched
+        self.wants_token_ids = self._convention.wants_token_ids
         self._columns_of_every_row = self._convention.columns_of_every_row
         self._own_check = getattr(function, "check_row", None)
         self._checked_columns = []
         if self._own_check:
             self._checked_columns = list(inspect.signature(self._own_check).parameters)
-        for name in set(_ONLY_IN_TRL).intersection(self._convention.required_columns):
+        if "trainer_state" in self._convention.required_columns:
             raise UserError(
-                f"The reward {self.name} needs TRL's {name}, and rewards get only text here. "
-                "Give that parameter a default, or do without it."
+                f"The reward {self.name} needs TRL's trainer_state, and no reward here knows how "
+                "far the run is. Give that parameter a default, or do without it."
             )
 
     @property
@@ -79,57 +74,64 @@ class Reward:
             except ValueError as problem:
                 raise UserError(f"{row.where}: for the reward {self.name}, {problem}.") from None
 
-    def check_columns(self, columns: Sequence[str], where: str) -> None:
+    def check_columns(self, columns: Collection[str], where: str) -> None:
         """Refuses a data set in which no row has a column that the function needs."""
         for name in self._convention.required_columns:
             if name not in columns:
                 raise self._missing(name, where, columns)
 
-    def _missing(self, name: str, where: str, columns: Sequence[str]) -> UserError:
+    def _missing(self, name: str, where: str, columns: Collection[str]) -> UserError:
         return UserError(
             f"{where}: field '{name}' is missing, and the reward {self.name} needs it. The columns "
             f'are: {", ".join(columns)}. Add it, or name it in env.options: "columns": '
             f'{{"{name}": ...}}.'
         )
 
-    def judge(self, attempt: Attempt, all_columns: Sequence[str], patience: Patience) -> _Verdict:
-        what = f"{attempt.row.where}: the reward {self.name}"
-        attempt = dataclasses.replace(attempt, metrics={})
+    def judge(
+        self, row: Row, attempts: Sequence[Attempt], headers: dict[str, str], patience: Patience
+    ) -> list[Verdict]:
+        """A verdict for each attempt. There may be several only if the reward is `batched`."""
+        what = f"{row.where}: the reward {self.name}"
+        logged: dict[str, Any] = {}
         try:
-            result = patience.call(self._convention.bound(attempt, all_columns), what)
+            result = patience.call(self._convention.bound(row, attempts, headers, logged), what)
         except UserError:
             raise
         except (Exception, SystemExit) as error:
-            raise UserError(f"{what} raised {error!r}. Mend the function or the row.") from error
+            raise UserError(
+                f"{what} raised {described(error)}. Mend the function or the row."
+            ) from error
+        if not self.batched:
+            return [_verdict(result, what)]
 
-        if self._convention.batched:
-            if not hasattr(result, "__len__") or len(result) != 1 or isinstance(result, Mapping):
-                raise UserError(
-                    f"{what} returned {result!r:.60}. It takes a batch, so it must return a list "
-                    "with one number for each completion."
-                )
-            (result,) = result
-            if result is None:
-                return _Verdict(None, {})
-        verdict = self._read(result, what)
-        return verdict._replace(details=_numbers_in(attempt.metrics) | verdict.details)
+        is_list = hasattr(result, "__len__") and not isinstance(result, Mapping | str)
+        if not is_list or len(result) != len(attempts):
+            raise UserError(
+                f"{what} returned {result!r:.60}. It takes a batch, so it must return a list with "
+                f"one number for each of its {len(attempts)} completions."
+            )
+        verdicts = [
+            Verdict(None, {}) if each is None or each != each else _verdict(each, what)
+            for each in result
+        ]
+        return [each._replace(details=_numbers_in(logged) | each.details) for each in verdicts]
 
-    def _read(self, result: Any, what: str) -> _Verdict:
-        if not isinstance(result, Mapping):
-            return _Verdict(_required_number(result, what), {})
-        details = _numbers_in(result)
-        feedback = "" if "feedback" in details else str(result.get("feedback") or "")
-        for key in _TOTAL_KEYS:
-            if key in result:
-                details.pop(key, None)
-                return _Verdict(_required_number(result[key], what), details, feedback)
-        no_parts = {"won"} if "feedback" in details else {"won", "feedback"}
-        parts = [value for key, value in result.items() if key not in no_parts]
-        if not parts:
-            raise UserError(f"{what} returned {result!r:.60}. It must hold a number as 'score'.")
-        warn_once(f"The reward {self.name} gives a dict with no 'score', so its values are added.")
-        total = math.fsum(_required_number(part, what) for part in parts)
-        return _Verdict(total, details, feedback)
+
+def _verdict(result: Any, what: str) -> Verdict:
+    if not isinstance(result, Mapping):
+        return Verdict(_required_number(result, what), {})
+    key = next((key for key in _TOTAL_KEYS if key in result), None)
+    if key is None:
+        raise UserError(
+            f"{what} returned {result!r:.60}. A dict must hold the reward as 'score'. Its other "
+            "numbers are only logged."
+        )
+    details = _numbers_in(result)
+    if "won" in result and details.get("won") not in (0, 1):
+        raise UserError(f"{what} returned {result['won']!r:.60} as 'won'. Give True or False.")
+    details.pop(key, None)
+    feedback = "" if "feedback" in details else str(result.get("feedback") or "")
+    return Verdict(_required_number(result[key], what), details, files.without_secrets(feedback))
 
 
 def load_rewards(given: Any, data_folder: Path) -> list[Reward]:
@@ -153,28 +155,38 @@ def load_rewards(given: Any, data_folder: Path) -> list[Reward]:
     return rewards
 
 
-def score(
-    attempt: Attempt, rewards: Sequence[Reward], all_columns: Sequence[str], patience: Patience
-) -> Score:
-    """The weighted sum. Each reward is also a metric, unweighted, as are the details of a dict."""
-    verdicts = {reward: reward.judge(attempt, all_columns, patience) for reward in rewards}
-    values = {
-        reward: verdict.value for reward, verdict in verdicts.items() if verdict.value is not None
-    }
-    if rewards and not values:
-        warn_once("Every reward returned None for some rows, so their episodes get 0.")
-    total = math.fsum(reward.weight * value for reward, value in values.items())
+def outcomes(group: Sequence[Mapping[Reward, Verdict]]) -> list[tuple[float, dict[str, Any]]]:
+    """Each episode's reward, and what the info of its last step says of it."""
+    results = [_outcome(verdicts) for verdicts in group]
+    totals = [total for total, info in results if not info.get("unscored")]
+    # With the others' mean, an episode that no reward applies to is neither better nor worse.
+    neutral = statistics.mean(totals) if totals else 0.0
+    return [(neutral if info.get("unscored") else total, info) for total, info in results]
 
+
+def _outcome(verdicts: Mapping[Reward, Verdict]) -> tuple[float, dict[str, Any]]:
+    """The weighted sum. Each reward is also a metric, unweighted, as are the details of a dict."""
+    values = {reward: each.value for reward, each in verdicts.items() if each.value is not None}
     metrics = {reward.metric: value for reward, value in values.items()}
-    taken = {reward.metric for reward in rewards}
+    taken = {reward.metric for reward in verdicts}
     for reward, verdict in verdicts.items():
         for key, value in verdict.details.items():
             name = f"{reward.metric}/{key}" if key in taken else key
             metrics[name] = value
             taken.add(name)
-    wins = [verdict.details["won"] for verdict in verdicts.values() if "won" in verdict.details]
-    feedback = "\n".join(verdict.feedback for verdict in verdicts.values() if verdict.feedback)
-    return Score(total, metrics, all(wins) if wins else None, feedback)
+    if verdicts and not values:
+        return 0.0, {"metrics": metrics, "won": False, "unscored": True}
+
+    total = math.fsum(reward.weight * value for reward, value in values.items())
+    info: dict[str, Any] = {"score": total, "metrics": metrics}
+    if wins := [each.details["won"] for each in verdicts.values() if "won" in each.details]:
+        info["won"] = all(wins)
+    else:
+        marks = {reward.metric: value for reward, value in values.items() if reward.weight > 0}
+        info |= {"marks": marks, "won": bool(marks) and min(marks.values()) >= 1}
+    if feedback := "\n".join(each.feedback for each in verdicts.values() if each.feedback):
+        info["feedback"] = feedback
+    return total, info
 
 
 def _problem_with(row: Row, column: str) -> str:

@@ -1,31 +1,42 @@
 """Plain Python functions as tools: their schemas, and running a model's calls of them."""
 
+import dataclasses
+import functools
 import inspect
 import json
+import logging
 import re
-from collections.abc import Collection
+from collections.abc import Collection, ItemsView, Iterator, KeysView, Mapping, Set, ValuesView
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import docstring_parser
 
+from uniopsd import files
 from uniopsd.errors import UserError
+from uniopsd.usercode.tracebacks import safe_to_show
 
+from .blame import rejects_arguments
 from .columns import Row
-from .functions import Patience, load_function, short_name, warn_once
+from .functions import Function, Patience, described, load_function, short_name
 from .hints import converted, hints_of, schema_of
 from .tool_calls import Call, Malformed
 
-# How a tool rejects its arguments. Other errors may be its own bugs, and get a warning.
-_REJECTIONS = ValueError, LookupError, ArithmeticError, SyntaxError
-_BAD_PATHS = FileNotFoundError, FileExistsError, IsADirectoryError, NotADirectoryError
-_OF_THE_MACHINE = OSError, MemoryError, ImportError
+logger = logging.getLogger(__name__)
+
 _CHOICES = re.compile(r"\s*\(choices:\s*(\[.*\])\)\s*$", re.IGNORECASE)
+_ADDRESS = re.compile(r" at 0x[0-9a-f]+>")
+_HAVE_WORKED: dict[int, Function] = {}  # by id, the tools that gave a result in this process
 
 
 class Result(NamedTuple):
     text: str
     valid: bool
+
+
+@functools.cache
+def _warn_once(message: str) -> None:
+    logger.warning("%s", message)
 
 
 def _error(problem: str) -> Result:
@@ -51,7 +62,9 @@ class Tool:
         docstring = docstring_parser.parse(inspect.getdoc(self._function) or "")
         description = (docstring.description or "").strip()
         if not description:
-            warn_once(f"The tool {self.full_name} has no docstring to tell the model what it does.")
+            _warn_once(
+                f"The tool {self.full_name} has no docstring to tell the model what it does."
+            )
         notes = {entry.arg_name: entry.description for entry in docstring.params}
         properties = {name: self._property(name, notes.get(name)) for name in self._parameters}
         parameters: dict[str, Any] = {"type": "object", "properties": properties}
@@ -82,21 +95,17 @@ class Tool:
             return _error(str(problem))
         what = f"{where}: the tool {self.full_name}"
         try:
-            output = patience.call(lambda: self._function(*positional, **named), what)
+            output = patience.call(lambda: _gathered(self._function(*positional, **named)), what)
         except UserError:
             raise
         except (Exception, SystemExit) as error:
-            if isinstance(error, _OF_THE_MACHINE) and not isinstance(error, _BAD_PATHS):
-                raise UserError(
-                    f"{what} raised {error!r}. Mend it, or have it raise ValueError if the "
-                    "model's arguments are to blame."
-                ) from error
-            if not isinstance(error, _REJECTIONS + _BAD_PATHS):
-                warn_once(
-                    f"The tool {self.full_name} raised {type(error).__name__}, which the model is "
-                    "shown as its own mistake. If it is, raise ValueError instead."
-                )
-            return _error(f"{type(error).__name__}: {error}")
+            if rejects_arguments(error, arguments, id(self._function) in _HAVE_WORKED):
+                return _error(safe_to_show(f"{type(error).__name__}: {error}"))
+            raise UserError(
+                f"{what} raised {described(error)}. Mend it, or have it raise ValueError if the "
+                "model's arguments are to blame."
+            ) from error
+        _HAVE_WORKED[id(self._function)] = self._function
         return Result(_as_text(output), valid=True)
 
     def _checked(self, arguments: dict[str, Any]) -> tuple[list[Any], dict[str, Any]]:
@@ -168,13 +177,13 @@ class Toolbox:
             result = _error(f"there is no tool '{call.name}'. The tools are: {', '.join(offered)}")
         else:
             result = self.tools[call.name].run(call.arguments, self._patience, where)
-        return Result(self._within_limit(result.text), result.valid)
+        return Result(self._within_limit(files.without_secrets(result.text)), result.valid)
 
     def _within_limit(self, text: str) -> str:
         left_out = len(text) - self._max_chars
         if left_out <= 0:
             return text
-        warn_once(
+        _warn_once(
             f"Tools' outputs over {self._max_chars} characters lose their middle. To keep more, "
             "raise max_tool_chars in env.options."
         )
@@ -186,15 +195,47 @@ def _is_only_a_name(schema: dict[str, Any]) -> bool:
     return schema["function"].keys() == {"name"}
 
 
+def _gathered(output: Any) -> Any:
+    """A generator does its work here, where its errors still count as the tool's."""
+
+    async def awaited() -> Any:
+        if inspect.isasyncgen(output):
+            return [item async for item in output]
+        return _gathered(await output)
+
+    if inspect.isasyncgen(output) or inspect.isawaitable(output):
+        return awaited()
+    return list(output) if isinstance(output, Iterator) else output
+
+
+def _plain(value: Any) -> Any:
+    """What JSON lacks, in a form that depends on neither a hash's seed nor an address."""
+    if isinstance(value, Mapping):
+        return dict(value)
+    if isinstance(value, KeysView | ValuesView | ItemsView | Iterator):
+        return list(value)
+    if isinstance(value, Set):
+        try:
+            return sorted(value, key=lambda item: _plain(item) if isinstance(item, Set) else item)
+        except TypeError:  # Its items are of several types.
+            return sorted(value, key=_as_text)
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    return _ADDRESS.sub(">", str(value))
+
+
 def _as_text(output: Any) -> str:
     if isinstance(output, bytes):
         return output.decode(errors="replace")
-    if isinstance(output, dict | list | tuple):
-        try:
-            return json.dumps(output, ensure_ascii=False, default=str)
-        except (TypeError, ValueError):  # keys that JSON lacks, or a cycle
-            pass
+    if isinstance(output, str):
+        return output
     try:
-        return str(output)
+        plain = output if isinstance(output, list | tuple) else _plain(output)
     except ValueError:  # an integer of more digits than Python prints
         return "a number too long to print"
+    if isinstance(plain, str):
+        return plain
+    try:
+        return json.dumps(plain, ensure_ascii=False, default=_plain)
+    except (TypeError, ValueError):  # keys that JSON lacks, or a cycle
+        return _ADDRESS.sub(">", str(output))

@@ -203,3 +203,12 @@ with Pool(freeze({}, keys)) as pool:
 def test_what_the_calling_script_defines_reaches_a_worker():
     done = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True)
     assert done.stdout == b"133.0\n", done.stderr.decode()
+
+
+def test_a_group_that_shared_generators_give_different_tasks_stops_the_run():
+    keys = {"env.id": "tests.plain:Listed-v0", "rollout.workers": 0, "rollout.concurrency": 2}
+    with Pool(freeze({}, keys)) as pool, pytest.raises(UserError, match=r"two ways.*np_random"):
+        for episode in range(4):
+            pool.start(episode, "only", group=0)
+        pool.send()
+        pool.receive()

@@ -127,13 +127,18 @@ def test_numpy_values_and_surrogates_reach_the_metrics(tmp_path):
         ({"rollout.group_size": 1}, "rollout.group_size"),
         ({"optim.learning_rate": 0}, "optim.learning_rate"),
         ({"rollout.temperature": 1e-4}, "rollout.temperature"),
-        ({"method": "opsd", "loss.gated": 0}, "loss.gated"),
         ({"method": "opsd", "rollout.group_size": 1}, None),
     ],
 )
 def test_a_futile_setting_is_pointed_out(caplog, settings, key):
     point_out_futile(config := freeze({}, settings), find_method(config.method))
     assert [key in x for x in caplog.messages] == [True] * bool(key)
+
+
+def test_a_method_without_its_only_loss_is_refused():
+    config = freeze({}, {"method": "opsd", "loss.gated": 0})
+    with pytest.raises(UserError, match=r"loss\.gated=0"):
+        point_out_futile(config, find_method(config.method))
 
 
 def test_a_conversations_cost_grows_linearly_with_its_turns(tmp_path, monkeypatch):

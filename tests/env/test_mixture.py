@@ -1,7 +1,9 @@
 """Mixtures, and the curricula that they are built on."""
 
 import collections
+import concurrent.futures
 import json
+import time
 
 import pytest
 
@@ -12,6 +14,7 @@ from uniopsd.env.environment import Environment
 from uniopsd.errors import UserError
 from uniopsd.records import Episode
 from uniopsd.settings import freeze
+from uniopsd.usercode.isolation import import_isolated, share_process
 
 WAITING = {"id": "tests.slow:Waiting-v0", "options": {"turns": 9}}
 
@@ -111,3 +114,16 @@ def test_a_parts_further_info_and_privileged_text_pass_through():
     steps = [environment.reset("secrets/3"), environment.step("a"), environment.step("b")]
     assert [step.info["depth"] for step in steps] == [0, 1, 2]
     assert [step.privileged for step in steps] == ["secret 3", "secret 3", None]
+
+
+def test_threads_wait_for_a_module_that_one_of_them_is_importing(tmp_path, monkeypatch):
+    (tmp_path / "tardy.py").write_text("import time\ntime.sleep(0.2)\nREADY = True\n")
+    monkeypatch.syspath_prepend(tmp_path)
+
+    def is_ready(delay):
+        share_process()
+        time.sleep(delay)
+        return hasattr(import_isolated("tardy"), "READY")
+
+    with concurrent.futures.ThreadPoolExecutor(2) as threads:
+        assert list(threads.map(is_ready, [0, 0.1])) == [True, True]

@@ -16,10 +16,11 @@ from uniopsd.env.protocol import (
     ActorSettings,
     Command,
     Failed,
-    Notice,
+    GroupRewarded,
     Ready,
     Refused,
     Reporter,
+    SharedGenerators,
     ShorterPrompts,
     Stepped,
 )
@@ -28,7 +29,7 @@ from uniopsd.env.steps import Step, messages_kept
 from uniopsd.errors import UserError
 from uniopsd.records import Prompt
 from uniopsd.usercode.isolation import global_generators_mark, share_process
-from uniopsd.usercode.tracebacks import cause_traceback, own_traceback
+from uniopsd.usercode.tracebacks import cause_traceback, own_traceback, safe_to_show
 
 logger = logging.getLogger(__name__)
 
@@ -91,7 +92,7 @@ class Actor:
         with contextlib.suppress(queue.Empty):
             return self._idle.get_nowait()
         self._make = self._make or constructor(self._settings.env)
-        return Environment(self._settings.env, self._settings.constrain, self._make)
+        return Environment(self._settings.env, self._settings.constrain, self._make, grouped=True)
 
     def _discard(self, episode: int) -> None:
         if live := self._live.pop(episode, None):
@@ -114,6 +115,12 @@ class Actor:
 
     def _carry_out(self, command: Command) -> None:
         episode = command.episode
+        if command.group:
+            environment = self._spare_environment()
+            steps = environment.reward_group(command.group)
+            self._idle.put(environment)
+            self._report(GroupRewarded(episode, steps))
+            return
         if command.task is not None:
             self._discard(episode)
             self._live[episode] = _LiveEpisode(self._spare_environment())
@@ -143,12 +150,12 @@ class Actor:
         except UserError as error:
             logger.debug("The environment stopped the run:", exc_info=True)
             self._refused = True
-            self._report(Refused(str(error), cause_traceback(error)))
+            self._report(Refused(safe_to_show(str(error)), cause_traceback(error)))
         except (Exception, SystemExit, asyncio.CancelledError) as error:
             logger.debug("The environment failed:", exc_info=True)
             self._discard(episode)
             where = traceback.extract_tb(error.__traceback__)[-1]
-            cause = f"{error!r} at {where.filename}, line {where.lineno}"
+            cause = f"{safe_to_show(repr(error))} at {where.filename}, line {where.lineno}"
             self._report(Failed(episode, cause, own_traceback(error)))
 
 
@@ -219,7 +226,7 @@ class ThreadedActor(Actor):
                 "share. Use absolute paths, or set rollout.concurrency=0 and add workers."
             )
         if self._generators_were_used():
-            self._report(Notice(_SHARED_GENERATORS.format(name)))
+            self._report(SharedGenerators(_SHARED_GENERATORS.format(name)))
         super()._report_step(episode, step)
 
 

@@ -12,7 +12,17 @@ from typing import Any
 from uniopsd.config import Config, EnvConfig
 from uniopsd.env.keep_history import KeepHistory
 from uniopsd.env.registry import Constructor, constructor, point_out_ignored
-from uniopsd.env.steps import Breach, Step, fields_of, flag, further_info, number, prompt_of
+from uniopsd.env.steps import (
+    AWAITS_GROUP,
+    Breach,
+    Step,
+    fields_of,
+    flag,
+    further_info,
+    number,
+    prompt_of,
+)
+from uniopsd.env.winning import default_outcome
 from uniopsd.errors import UserError
 from uniopsd.files import concealed
 from uniopsd.records import Prompt
@@ -24,6 +34,7 @@ HELD_OUT = "held_out"  # the split that `env.held_out` takes from the training t
 _EVALUATION_SEEDS = range(1000)
 _TRAINING_SEEDS = range(1000, 101_000)
 _MOST_SHORTER_PROMPTS = 256
+_LARGEST_RETURN = 1e15  # Credit adds up their squares in float32.
 _CONTRACT = "See docs/how-to/environments.md."
 _FREE_TEXT = re.compile("<your [^<>]+>")  # as in WebShop's search[<your query>]
 
@@ -35,11 +46,16 @@ def _task_hash(task: str) -> bytes:
 class Environment:
     """One instance, which ends its episodes at `env.max_turns` at the latest.
 
-    With `constrain`, each step lists the responses that a constrained policy may give.
+    With `constrain`, each step lists the responses that a constrained policy may give. With
+    `grouped`, it may leave an episode's reward to `reward_group`.
     """
 
     def __init__(
-        self, config: EnvConfig, constrain: bool = False, make: Constructor | None = None
+        self,
+        config: EnvConfig,
+        constrain: bool = False,
+        make: Constructor | None = None,
+        grouped: bool = False,
     ) -> None:
         self.config = config
         self.constrain = constrain
@@ -48,6 +64,8 @@ class Environment:
         with self.sandbox:
             self.env = KeepHistory(make()) if config.keep_history else make()
         self._has_tasks = self.env.has_wrapper_attr("tasks")
+        if grouped and (defer := self.optional("defer_rewards")):
+            defer()
 
     def _broken(self, problem: str) -> UserError:
         return UserError(f"The environment '{self.config.id}' {problem}. {_CONTRACT}")
@@ -153,6 +171,26 @@ class Environment:
             )
         return self._checked(result, str(response))
 
+    def reward_group(self, steps: list[Step]) -> list[Step]:
+        """Completes the last steps of a group's episodes, whose whole reward waited for it."""
+        rewarded = []
+        results = self.required("reward_group")([step.info for step in steps])
+        for step, (reward, info) in zip(steps, results, strict=True):
+            given = fields_of(info, "reward_group")
+            given |= self._outcome(given, reward)
+            whole_info = step.info | further_info(info) | given
+            del whole_info[AWAITS_GROUP]
+            rewarded.append(dataclasses.replace(step, reward=reward, info=whole_info, **given))
+        return rewarded
+
+    def _outcome(self, given: dict[str, Any], total: float) -> dict[str, Any]:
+        if abs(total) > _LARGEST_RETURN:
+            raise UserError(
+                f"An episode of '{self.config.id}' has the return {total:g}, which is too large "
+                f"for float32. Scale the rewards to within ±{_LARGEST_RETURN:g}."
+            )
+        return default_outcome(given, total, self.config.win_threshold)
+
     def _checked(self, result: tuple[Any, ...], response: str | None) -> Step:
         """Makes a `Step` of what Gymnasium's `step` returns. A reset has no `response`."""
         observation, reward, terminated, truncated, info = result
@@ -166,13 +204,18 @@ class Environment:
         except Breach as breach:
             raise self._broken(str(breach)) from None
         self._return += reward
+        is_rewarded = response is not None and AWAITS_GROUP not in info
+        outcome = self._outcome(given, self._return) if is_rewarded else {}
         whole_info = further_info(info) | given
+        if outcome:
+            whole_info["marks"] = outcome["marks"]
         self._tools = given.pop("tools", self._tools)  # They stay until others are given.
         if "privileged" in info:  # So does this, unless None takes it away.
             self._privileged = given.pop("privileged", None)
 
         defaults = self._defaults(given, response)
-        fields = defaults | given
+        fields = defaults | given | outcome
+        left_out = [*defaults, "won"] if outcome else list(defaults)
         if self.config.state_keys:
             state_key = self.optional("state_key")
             fields["state_key"] = str(state_key()) if state_key else fields["anchor"]
@@ -184,7 +227,7 @@ class Environment:
             privileged=self._privileged,
             info=whole_info,
             seed=self._seed,
-            defaults=list(defaults) if self._has_tasks else ["tasks", *defaults],
+            defaults=left_out if self._has_tasks else ["tasks", *left_out],
             **fields,
         )
         return self._with_choices(step) if self.constrain and not done else step
@@ -196,8 +239,7 @@ class Environment:
             is_text = isinstance(self._prompt, str)
             defaults["anchor"] = self._prompt if is_text else json.dumps(self._prompt)
         if response is not None:
-            won = self._return > self.config.win_threshold
-            defaults |= {"action": response, "valid": True, "won": won}
+            defaults |= {"action": response, "valid": True}
         return {name: value for name, value in defaults.items() if name not in given}
 
     def _with_choices(self, step: Step) -> Step:
@@ -215,12 +257,15 @@ class Environment:
 
 
 def defaults_in_words(names: list[str], config: EnvConfig) -> str:
+    win = "full marks, at least 1 from every reward, unless you set env.win_threshold"
+    if config.win_threshold is not None:
+        win = f"a return above env.win_threshold={config.win_threshold:g}"
     words = {
         "tasks": "tasks are seeds (0 to 999 evaluate, and higher ones train)",
         "anchor": "`anchor` is the observation",
         "action": "`action` is the response",
         "valid": "`valid` is true",
-        "won": f"`won` is a return above env.win_threshold={config.win_threshold:g}",
+        "won": f"`won` is {win}",
     }
     return f"{config.id} takes these defaults: {'; '.join(words[name] for name in names)}."
 

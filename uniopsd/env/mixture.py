@@ -21,6 +21,7 @@ from uniopsd.env.environment import Environment
 from uniopsd.env.keys import env_section
 from uniopsd.env.registry import point_out_ignored
 from uniopsd.env.steps import INFO_FIELDS, Step
+from uniopsd.env.winning import default_outcome
 from uniopsd.errors import NothingToEvaluate, UserError
 from uniopsd.records import Prompt
 
@@ -33,7 +34,6 @@ class _Part(NamedTuple):
     config: EnvConfig
     weight: float
     eval_split: str  # empty for the split that the run names
-    has_threshold: bool  # whether it has an `env.win_threshold` of its own
 
 
 def _read_part(name: str, given: Any, max_turns: int) -> _Part:
@@ -57,7 +57,7 @@ def _read_part(name: str, given: Any, max_turns: int) -> _Part:
             f"The mixture's part '{name}' has max_turns={config.max_turns}, but every episode ends "
             f"at env.max_turns={max_turns}. Raise that."
         )
-    return _Part(config, weight, eval_split, "win_threshold" in keys)
+    return _Part(config, weight, eval_split)
 
 
 @functools.lru_cache(maxsize=8)
@@ -85,11 +85,12 @@ class Mixture(gymnasium.Env):
         self._instances: dict[str, Environment] = {}
         self._playing = ""  # the name of the present episode's part
         self._anchor = ""
+        self._grouped = False
 
     def _instance(self, name: str) -> Environment:
         """Makes a part when it is first needed, since each live episode has a whole mixture."""
         if name not in self._instances:
-            self._instances[name] = Environment(self._parts[name].config)
+            self._instances[name] = Environment(self._parts[name].config, grouped=self._grouped)
         return self._instances[name]
 
     @property
@@ -154,6 +155,16 @@ class Mixture(gymnasium.Env):
         fingerprint = self._instance(name).optional("fingerprint")
         return f"{name}/{fingerprint(own_task)}" if fingerprint else task
 
+    def question(self, task: str) -> Any:
+        name, own_task = self._split(task)
+        question = self._instance(name).optional("question")
+        return question and question(own_task)
+
+    def check_call(self, written: str) -> None:
+        for name in self._parts:
+            if check_call := self._instance(name).optional("check_call"):
+                check_call(written)
+
     # Episodes
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Prompt, Any]:
@@ -171,12 +182,22 @@ class Mixture(gymnasium.Env):
         """Leaves out what the part left out, so that the run's defaults apply and are said."""
         self._anchor = step.anchor
         left_out = set(step.defaults or ())
-        if self._parts[self._playing].has_threshold:
+        if self._parts[self._playing].config.win_threshold is not None:
             left_out.discard("won")
         info = {name: getattr(step, name) for name in INFO_FIELDS if name not in left_out}
         if step.category is not None:
             info["category"] = f"{self._playing}/{step.category}"
         return step.info | info | {"environment": self._playing}
+
+    def defer_rewards(self) -> None:
+        self._grouped = True
+
+    def reward_group(self, infos: list[dict[str, Any]]) -> list[tuple[float, dict[str, Any]]]:
+        part = self._instance(infos[0]["environment"])
+        return [
+            (reward, info | default_outcome(info, reward, part.config.win_threshold))
+            for reward, info in part.required("reward_group")(infos)
+        ]
 
     def shorter_prompts(self) -> list[Prompt]:
         return self._present.shorter_prompts()

@@ -9,7 +9,7 @@ import math
 import os
 import queue
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from uniopsd.config import Config
 from uniopsd.console.progress import say
@@ -24,7 +24,7 @@ from uniopsd.env.runners import (
     WorkerProcess,
     worker_setup,
 )
-from uniopsd.env.steps import CutOffResponse, Step
+from uniopsd.env.steps import AWAITS_GROUP, MarkedResponse, Step
 from uniopsd.errors import UserError
 from uniopsd.records import Prompt
 from uniopsd.usercode.isolation import output_to_standard_error
@@ -86,8 +86,10 @@ class Pool:
         self._queued: list[int] = []  # until `send`
         self._waiting: collections.deque[int] = collections.deque()  # for room in flight
         self._arrived: dict[int, Step] = {}
+        self._unrewarded: dict[int, dict[int, Step]] = {}  # last steps, by group and episode
         self._shorter_prompts: dict[int, list[Prompt]] = {}
-        self._said: set[str] = set()
+        self._said_defaults = False
+        self._shares_generators = ""  # the warning, once it has been given
         self._redirection: contextlib.ExitStack | None = None
 
         # Workers that every update needs start while the model loads, and others when first used.
@@ -111,11 +113,17 @@ class Pool:
         self._recordings[episode] = recording
         self._queued.append(episode)
 
-    def respond(self, episode: int, response: str, cut_off: bool = False) -> None:
+    def respond(
+        self, episode: int, response: str, cut_off: bool = False, token_ids: Iterable[int] = ()
+    ) -> None:
         """Queues a step. `cut_off` says that the response reached the limit of tokens."""
-        self._recordings[episode].responses.append(
-            CutOffResponse(response) if cut_off else response
-        )
+        recording = self._recordings[episode]
+        wants_ids = recording.steps and recording.steps[0].info.get("wants_token_ids")
+        if cut_off or wants_ids:
+            response = MarkedResponse(response)
+            response.cut_off = cut_off
+            response.token_ids = list(map(int, token_ids)) if wants_ids else None
+        recording.responses.append(response)
         self._queued.append(episode)
 
     def send(self) -> None:
@@ -273,30 +281,57 @@ class Pool:
                 self._recordings[episode].failures = 0
                 self._shorter_prompts[episode] = prompts
                 del actor.in_flight[episode]
+            case protocol.GroupRewarded(episode, steps):
+                del actor.in_flight[episode]
+                members = self._recordings.pop(episode).group_steps or ()
+                self._arrived.update(zip(members, steps, strict=True))
             case protocol.Failed(episode, cause, traceback):
                 self._read_failure(actor, episode, cause, traceback)
             case protocol.Died():
                 self._replace(actor, self._running(actor), "its process died")
             case protocol.Refused(message, traceback):
                 raise _with_traceback(UserError(message), traceback)
-            case protocol.Notice(text) if text not in self._said:
-                self._said.add(text)
+            case protocol.SharedGenerators(text) if not self._shares_generators:
+                self._shares_generators = text
                 logger.warning("%s", text)
 
     def _read_step(self, actor: _ActorState, report: protocol.Stepped) -> None:
         recording = self._recordings[report.episode]
         recording.add(report)
+        if self._shares_generators and recording.position == 1:
+            self._check_same_start(recording)
         if recording.wants_shorter_prompts or not recording.caught_up:
             actor.in_flight[report.episode] = time.monotonic()  # Each step has its own clock.
             return
         del actor.in_flight[report.episode]
         recording.failures = 0
-        step = self._arrived[report.episode] = recording.steps[-1]
+        step = recording.steps[-1]
+        if step.done and step.defaults and not self._said_defaults:
+            self._said_defaults = True
+            say(defaults_in_words(step.defaults, self.config.env))
+        if AWAITS_GROUP in step.info:
+            self._unrewarded.setdefault(recording.group, {})[report.episode] = step
+        else:
+            self._arrived[report.episode] = step
         if step.done:
             del self._recordings[report.episode]
-            if step.defaults and "defaults" not in self._said:
-                self._said.add("defaults")
-                say(defaults_in_words(step.defaults, self.config.env))
+            self._reward_if_last(recording)
+
+    def _check_same_start(self, new: Recording) -> None:
+        """Credit compares a group's episodes, so chance must not give them different tasks."""
+        for other in self._recordings.values():
+            is_twin = (other.task, other.seed) == (new.task, new.seed)
+            if is_twin and other.steps and other.steps[0].prompt != new.steps[0].prompt:
+                raise UserError(f"Task '{new.task}' began in two ways. {self._shares_generators}")
+
+    def _reward_if_last(self, ended: Recording) -> None:
+        """The episode that ends a group has its actor reward them all."""
+        if ended.group not in self._unrewarded:
+            return
+        if all(other.group != ended.group for other in self._recordings.values()):
+            ended.group_steps = dict(sorted(self._unrewarded.pop(ended.group).items()))
+            self._recordings[ended.episode] = ended
+            self._waiting.append(ended.episode)
 
     def _take_arrived(self) -> list[tuple[int, Step]]:
         arrived, self._arrived = self._arrived, {}

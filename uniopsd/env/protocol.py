@@ -25,6 +25,7 @@ class Command(NamedTuple):
     seed: int
     responses: list[str]
     wants_shorter_prompts: bool = False
+    group: list[Step] | None = None  # Or else: the last steps of a group, which await their rewards
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +41,12 @@ class Stepped:
 class ShorterPrompts:
     episode: int
     prompts: list[Prompt]
+
+
+@dataclasses.dataclass(frozen=True)
+class GroupRewarded:
+    episode: int
+    steps: list[Step]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,8 +67,8 @@ class Refused:
 
 
 @dataclasses.dataclass(frozen=True)
-class Notice:
-    """A warning for the user, which the pool gives once."""
+class SharedGenerators:
+    """Threads have drawn from the global generators. The pool warns of that once."""
 
     text: str
 
@@ -74,5 +81,7 @@ class Died:
     """The actor's process has ended."""
 
 
-Report = Stepped | ShorterPrompts | Failed | Refused | Notice | Ready | Died
+Report = (
+    Stepped | ShorterPrompts | GroupRewarded | Failed | Refused | SharedGenerators | Ready | Died
+)
 Reporter = Callable[[Report], None]

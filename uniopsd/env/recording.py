@@ -22,6 +22,7 @@ class Recording:
     actor: int = -1  # the index of the actor that plays it, once it has been sent
     failures: int = 0  # since its last command was carried out
     wants_shorter_prompts: bool = False
+    group_steps: dict[int, Step] | None = None  # by episode, if this one has them rewarded
 
     @property
     def caught_up(self) -> bool:
@@ -32,6 +33,8 @@ class Recording:
 
     def command(self) -> Command:
         """Returns the work that brings its instance up to date: for a new one, all of it."""
+        if self.group_steps:
+            return Command(self.episode, None, self.seed, [], group=[*self.group_steps.values()])
         task = None if self.position else self.task
         unanswered = self.responses[max(self.position - 1, 0) :]
         return Command(self.episode, task, self.seed, unanswered, self.wants_shorter_prompts)

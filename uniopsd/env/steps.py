@@ -11,6 +11,8 @@ import numpy as np
 
 from uniopsd.records import Prompt
 
+AWAITS_GROUP = "awaits_group"  # in the info of a last step whose reward needs the whole group
+
 _ROLES = "system", "developer", "user", "assistant", "tool"
 _LARGEST_KEPT_ARRAY = 4096
 
@@ -39,15 +41,17 @@ class Step:
     seed: int = 0  # of the episode's reset
     defaults: list[str] | None = None  # what the environment left to the trainer
     metrics: dict[str, float] = dataclasses.field(default_factory=dict)
+    marks: dict[str, float] | None = None  # the rewards, if `won` says that each reached 1
     privileged: str | None = None  # text for the teacher alone
     environment: str | None = None  # in a mixture, the part that plays this episode
     info: dict[str, Any] = dataclasses.field(default_factory=dict)  # all that it gave, in JSON
 
 
-class CutOffResponse(str):
-    """A response that reached the limit of tokens before the model ended it."""
+class MarkedResponse(str):
+    """A response with what its text does not tell."""
 
-    cut_off = True
+    cut_off = False  # whether it reached the limit of tokens before the model ended it
+    token_ids: list[int] | None = None  # if the reset's info has `wants_token_ids`
 
 
 class Breach(ValueError):
@@ -65,10 +69,10 @@ def number(value: Any, name: str) -> float:
 
 
 def flag(value: Any, name: str) -> bool:
-    try:
-        return bool(number(value, name))
-    except Breach:
-        raise Breach(f"must give True or False as {name}, not {value!r:.60}") from None
+    with contextlib.suppress(Breach):
+        if number(value, name) in (0, 1):
+            return bool(number(value, name))
+    raise Breach(f"must give True or False as {name}, not {value!r:.60}")
 
 
 def _label(value: Any, name: str) -> str:
@@ -166,6 +170,7 @@ _READERS: dict[str, Callable[[Any, str], Any]] = {
     "admissible": _listed,
     "tools": _listed,
     "metrics": _metrics,
+    "marks": _metrics,
     "privileged": _text,
     "environment": _label,
 }

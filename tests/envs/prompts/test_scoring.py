@@ -30,7 +30,9 @@ def play(tmp_path):
 @pytest.fixture
 def waits(monkeypatch):
     waited = []
-    monkeypatch.setattr(functions, "time", types.SimpleNamespace(sleep=waited.append))
+    monkeypatch.setattr(
+        functions, "time", types.SimpleNamespace(sleep=waited.append, time=lambda: 0)
+    )
     return waited
 
 
@@ -50,15 +52,30 @@ def test_rewards_are_weighted_and_each_is_logged_unweighted(play):
     assert info["metrics"] == {"length": 2, "length_2": 2}
 
 
-def test_a_dict_gives_a_score_and_details(play, caplog):
+def test_a_dict_gives_a_score_and_details(play):
     def graded(response):
         return {"score": 0.5, "won": False, "length": 7, "pred": "18"}
 
     value, info = play([graded, length])
     assert (value, info["won"]) == (2.5, False)
     assert info["metrics"] == {"graded": 0.5, "length": 2, "won": 0, "graded/length": 7}
-    assert play(lambda response: {"form": 0.25, "truth": 1})[0] == 1.25
-    assert "values are added" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("values", "weights", "won"),
+    [
+        ((1, 0), (1, 1), False),
+        ((1, 0.99), (5, 1), False),
+        ((1, 2), (0.1, 0.1), True),
+        ((1, 0, 0.5), (1, 0, -9), True),
+        ((1,), (-1,), False),
+    ],
+)
+def test_only_full_marks_win(play, values, weights, won):
+    def paying(value):
+        return lambda response: value
+
+    assert play(dict(zip(map(paying, values), weights, strict=True)))[1]["won"] is won
 
 
 def test_a_reward_gets_what_it_names(play):
@@ -93,17 +110,26 @@ def test_a_function_written_for_trl(play, prompt, completion):
     assert (value, info["metrics"]) == (0.75, {"accuracy": 0.75, "seen": 3})
 
 
+def test_a_function_for_trl_gets_its_columns_as_the_file_spells_them(play):
+    def by_key(completions, **kwargs):
+        return [float(kwargs["Gold_Label"] == ["a"] and "gold_label" not in kwargs)]
+
+    assert play(by_key, row={"prompt": "Which?", "Gold_Label": "a"})[0] == 1
+
+
 @pytest.mark.parametrize("truth", ["18", {"target": ["18"]}])
 def test_functions_written_for_verl(play, truth):
+    extra = {"i": 0, "num_turns": 2, "rollout_reward_scores": {}}
+
     def compute_score(data_source, solution_str, ground_truth, extra_info=None):
-        assert (data_source, solution_str, ground_truth, extra_info) == ("s", "7", truth, {"i": 0})
+        assert (data_source, solution_str, ground_truth, extra_info) == ("s", "7", truth, extra)
         return {"score": -1, "acc": False}
 
     def batch(data_sources, solution_strs, ground_truths, extra_infos):
         return [4 * (solution_strs == ["7"] and ground_truths == [truth])]
 
     row = {"data_source": "s", "prompt": CHAT, "reward_model": {"ground_truth": truth}}
-    value, info = play([compute_score, batch], "7", row | {"extra_info": {"i": 0}})
+    value, info = play([compute_score, batch], "7", row | {"extra_info": {"i": 0}, "answer": "?"})
     assert (value, info["metrics"]) == (3, {"compute_score": -1, "batch": 4, "acc": 0})
 
 
@@ -112,9 +138,13 @@ def test_functions_written_for_verl(play, truth):
     [
         (lambda completions, level: [0], "field 'level' is missing"),
         (lambda completion_ids, **kwargs: [0], "needs TRL's completion_ids"),
+        (lambda completions, trainer_state: [0], "needs TRL's trainer_state"),
         (lambda completions, **kwargs: 1.0, "must return a list"),
         (lambda response: None, "returned None"),
         (lambda response: {"score": float("nan")}, "returned nan"),
+        (lambda response: {"form": 0.25, "truth": 1}, "must hold the reward as 'score'"),
+        (lambda response: {"score": 1, "won": "no"}, "'no' as 'won'"),
+        (lambda response: {"score": 1, "won": 0.5}, "0.5 as 'won'"),
         ({length: "2"}, "weight"),
         ({}, "at least one reward"),
     ],
@@ -125,8 +155,9 @@ def test_a_reward_that_cannot_work_is_explained(play, reward, words):
 
 
 class StatusError(Exception):
-    def __init__(self, status_code):
-        self.status_code = status_code
+    def __init__(self, status_code, retry_after=None):
+        headers = {"retry-after": retry_after} if retry_after else {}
+        self.response = types.SimpleNamespace(status_code=status_code, headers=headers)
 
 
 def failing_with(*errors):
@@ -149,6 +180,14 @@ def test_a_judge_is_tried_again_and_never_scored_zero(play, waits):
         play(failing_with(StatusError(401)))
 
 
+def test_a_judge_is_left_alone_for_as_long_as_it_asks(play, waits):
+    asked = "45", "Thu, 01 Jan 1970 00:01:10 GMT", "0", "soon"
+    assert play(failing_with(*(StatusError(429, each) for each in asked)))[0] == 1
+    assert waits == [45, 70, 2, 4]
+    with pytest.raises(UserError, match="told to wait 86400 s"):
+        play(failing_with(StatusError(429, "86400")))
+
+
 def test_a_judge_that_hangs_is_given_up_and_asked_again(play, waits):
     def blocking(response):
         time.sleep(0 if waits else 5)
@@ -166,7 +205,7 @@ def test_a_judge_that_hangs_is_given_up_and_asked_again(play, waits):
 def test_feedback_reaches_the_info_and_no_reward_gives_nothing(play):
     rewards = [
         lambda response: {"score": 1, "feedback": "Too short."},
-        lambda response: {"style": 2, "feedback": ValueError("Not JSON.")},
+        lambda response: {"score": 2, "feedback": ValueError("Not JSON.")},
     ]
     total, info = play(rewards)
     assert (total, info["feedback"]) == (3, "Too short.\nNot JSON.")
