@@ -190,7 +190,8 @@ def test_a_data_sets_question_is_won_and_held_out(name, row, right, wrong):
 def test_no_question_serves_both_training_and_evaluation():
     import datasets
 
-    arguments = {"dataset": datasets.Dataset.from_list([{"question": "Where?", "answer": "Oslo"}])}
+    row = {"question": "Where?", "problem": "Where?", "answer": "Oslo"}
+    arguments = {"dataset": datasets.Dataset.from_list([row])}
     env = GEMEnv("qa:HotpotQA", arguments)
     assert "Where?" in env.reset(seed=1000)[0]
     with pytest.raises(UserError, match=r"too few different questions.*eval\.every=0"):
