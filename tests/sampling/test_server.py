@@ -137,6 +137,14 @@ def test_the_servers_own_sampling_is_turned_off(talk):
     assert talk(lambda body: saying(), **{"eval.top_k": 5})[1][0]["top_k"] == 5
 
 
+def test_a_rows_options_for_the_template_go_over_the_runs(talk):
+    prompt = [{"role": "user", "content": "Hi", "chat_template_kwargs": {"a": 2}}]
+    settings = {"model.template_options": {"a": 1, "b": 1}}
+    _, [asked] = talk(lambda body: saying(), prompt, **settings)
+    assert asked["chat_template_kwargs"] == {"a": 2, "b": 1}
+    assert asked["messages"] == [{"role": "user", "content": "Hi"}]
+
+
 def test_a_reasoning_model_is_asked_in_the_fields_that_it_takes(talk, caplog):
     def strict(body):
         for name in sorted(body.keys() - {"model", "messages", "seed", "max_completion_tokens"}):

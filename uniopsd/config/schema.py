@@ -281,9 +281,9 @@ class EvalConfig:
     )
     seed: int = setting(1000, "Chooses and samples the episodes, alike in all runs", below=2**32)
     metric: str = setting(
-        "success",
+        "auto",
         "What picks the best checkpoint and is compared: `success`, `score`, `return`, or a name "
-        "in `info['metrics']`",
+        "in `info['metrics']`. `auto` is `return` where full marks win, and else `success`",
         free=True,
     )
     responses: int = setting(
@@ -292,6 +292,11 @@ class EvalConfig:
     teacher_kl: bool = setting(
         False, "In training, also measure the KL to a second model on these episodes", free=True
     )
+
+    @property
+    def measure(self) -> str:
+        """`metric`, for a reader. A run's first evaluation replaces `auto` in its stored config."""
+        return "success" if self.metric == "auto" else self.metric
 
 
 @section

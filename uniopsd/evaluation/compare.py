@@ -10,7 +10,7 @@ from uniopsd.env.environment import Environment, open_environment
 from uniopsd.errors import UserError
 from uniopsd.evaluation.agents import saved_agent
 from uniopsd.evaluation.estimates import paired
-from uniopsd.evaluation.evaluate import evaluate_model
+from uniopsd.evaluation.evaluate import Evaluated, evaluate_model
 from uniopsd.evaluation.pairing import check_same_data, pair_tasks
 from uniopsd.evaluation.playing import fingerprints_of
 from uniopsd.settings import differences, freeze
@@ -61,7 +61,7 @@ def _same_tasks(known: Outcomes, environment: Environment, split: str) -> list[s
     return moved
 
 
-def _play(run: SavedRun, known: Outcomes | None, samples: int | None) -> Outcomes:
+def _play(run: SavedRun, known: Outcomes | None, samples: int | None) -> Evaluated:
     """Evaluates a checkpoint, on the other side's tasks if these are known."""
     environment = open_environment(run.config)
     tasks: list[str] = []
@@ -70,7 +70,7 @@ def _play(run: SavedRun, known: Outcomes | None, samples: int | None) -> Outcome
         distinct = {outcome.task for outcome in known.episodes}
         samples = samples or len(known.episodes) // len(distinct)
     load = functools.partial(saved_agent, run)
-    return evaluate_model(run.config, environment, load, samples=samples or 1, tasks=tasks).outcomes
+    return evaluate_model(run.config, environment, load, samples=samples or 1, tasks=tasks)
 
 
 def compare(a: str, b: str, overrides: Mapping[str, Any], samples: int | None) -> dict[str, Any]:
@@ -97,7 +97,10 @@ def compare(a: str, b: str, overrides: Mapping[str, Any], samples: int | None) -
     outcomes = {side: evaluation.outcomes() for side, evaluation in kept.items()}
     for side, run in runs.items():
         other_side = next(iter(outcomes.values()), None)
-        outcomes[side] = _play(run, other_side, samples)
+        evaluated = _play(run, other_side, samples)
+        outcomes[side] = evaluated.outcomes
+        if metric == "auto":  # The leading run was never evaluated.
+            metric = evaluated.metric
     pairs = pair_tasks(outcomes["a"], outcomes["b"], metric, logger.warning)
     steps = {f"step_{side}": run.step for side, run in runs.items()}
     return paired(pairs, metric) | {"metric": metric, "split": leading.eval.split} | steps

@@ -65,6 +65,8 @@ class Evaluator:
         start = time.perf_counter()
         settings = self._settings
         played = self._play(weights, settings)
+        if settings.metric == "auto":
+            self._settings = settings = dataclasses.replace(settings, metric=played.usual_metric)
         score = self._score(played)
         self._announce(update, settings.split, played.metrics)
         metrics = _prefixed("eval", played.metrics)
@@ -81,7 +83,7 @@ class Evaluator:
         metrics["time/eval"] = time.perf_counter() - start
         outcomes = {split: played.outcomes for split, played in by_split.items()}
         examples = {split: played.examples for split, played in by_split.items()}
-        return RunEvaluation(update, score, metrics, outcomes, examples)
+        return RunEvaluation(update, settings.metric, score, metrics, outcomes, examples)
 
     def _play(
         self, weights: Weights, settings: EvalConfig, decorate: Decorate | None = None

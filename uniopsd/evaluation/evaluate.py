@@ -28,6 +28,7 @@ from uniopsd.files import PathLike
 from uniopsd.learn.skills import check_bank, with_skills
 from uniopsd.records import Episode
 from uniopsd.rollout.episodes import play_episodes
+from uniopsd.rollout.questions import whole_questions
 from uniopsd.sampling.server import Server
 from uniopsd.settings import freeze
 from uniopsd.store.checkpoints import Step, open_run
@@ -42,6 +43,7 @@ logger = logging.getLogger(__name__)
 class Evaluated(NamedTuple):
     result: dict[str, Any]  # what the command prints
     outcomes: Outcomes
+    metric: str  # `eval.metric`, or what `auto` came to
 
 
 def _with_server(server: Server, pool: Pool, config: Config, decorate: Decorate) -> Play:
@@ -66,15 +68,13 @@ def evaluate_model(
     """Plays `eval.split`, or just `tasks`. The model loads only once the data is found."""
     settings = dataclasses.replace(config.eval, episodes=0) if tasks else config.eval
     tasks = tasks or environment.tasks(settings.split)
-    orders = choose_episodes(environment, tasks, settings, samples)
-    fingerprints = fingerprints_of(environment, (order.task for order in orders))
     description = environment.facts("describe")
     decorate: Decorate = str
     if skills:
         check_bank(config)
         decorate = functools.partial(with_skills, config=config)
     if samples > 1 and not settings.temperature:
-        logger.warning("At eval.temperature=0 all samples of a task are the same. Raise it.")
+        raise UserError("At eval.temperature=0 all samples of a task are the same. Raise it.")
 
     setting = {"split": settings.split, "skills": skills, "environment": description}
     with contextlib.ExitStack() as stack:
@@ -85,20 +85,24 @@ def evaluate_model(
             play = _with_server(model, pool, config, decorate)
         else:
             setting["step"] = model.step
+            tasks = whole_questions(environment, tasks, model.policy.chat, config, decorate)
             play = with_weights(collector_of(model.policy, pool), model.weights, settings, decorate)
+        orders = choose_episodes(environment, tasks, settings, samples)
+        fingerprints = fingerprints_of(environment, (order.task for order in orders))
         saved = None
         if out and (isinstance(model, Server) or hosts.is_leader()):
             saved = SavedEvaluation(stack.enter_context(new_folder(out)))
-        metrics, outcomes, _ = play_all(play, orders, fingerprints, saved=saved)
-        if problem := metric_problem(settings.metric, outcomes):
+        metrics, outcomes, _, usual_metric = play_all(play, orders, fingerprints, saved=saved)
+        metric = usual_metric if settings.metric == "auto" else settings.metric
+        if problem := metric_problem(metric, outcomes):
             logger.warning("%s", problem)
-        result = metrics | reliability(outcomes) | metric_summary(outcomes, settings.metric)
+        result = metrics | reliability(outcomes) | metric_summary(outcomes, metric)
         result |= setting
         if saved:
-            saved.finish(config, result)
+            saved.finish(freeze(config, {"eval.metric": metric}), result)
             name = str(setting.get("model", config.model.name))
             saved.viewer.write_text(evaluation_page(saved, name, logger.warning), "utf-8")
-    return Evaluated(result, Outcomes(outcomes, description))
+    return Evaluated(result, Outcomes(outcomes, description), metric)
 
 
 def evaluate(

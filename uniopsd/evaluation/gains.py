@@ -25,13 +25,13 @@ def run_gains(run: Run, warn: Warn) -> dict[str, dict[str, Any]]:
         if run.updates == first_update or before is None or after is None:
             continue
         try:
-            pairs = pair_tasks(before, after, settings.metric, warn)
+            pairs = pair_tasks(before, after, settings.measure, warn)
         except Unpaired as error:
             warn(f"No gain can be given for '{split}'. {error}")
             continue
         if len(pairs) < 2:
             continue
-        comparison = paired(pairs, settings.metric)
+        comparison = paired(pairs, settings.measure)
         found[split] = _as_gain(comparison)
         if "environments" in comparison:
             parts = comparison["environments"].items()

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from uniopsd.config import EvalConfig
 from uniopsd.console.progress import tracked
 from uniopsd.env.environment import Environment
+from uniopsd.env.winning import default_metric
 from uniopsd.evaluation.metrics import summarise
 from uniopsd.records import Episode, Weights
 from uniopsd.rollout.collector import Collector
@@ -26,6 +27,7 @@ class Played(NamedTuple):
     metrics: Metrics
     outcomes: list[Outcome]
     examples: list[dict[str, Any]]  # a few whole episodes
+    usual_metric: str  # what `eval.metric=auto` means for these episodes
 
 
 def choose_episodes(
@@ -73,9 +75,12 @@ def play_all(
     examples = min(examples, len(orders))
     shown = {len(orders) * number // examples for number in range(examples)}
     outcomes, kept = [], []
+    usual_metric = "success"
     counts = collections.Counter[str]()
     for start in tracked("Evaluating", range(0, len(orders), _EVALUATED_AT_ONCE)):
         episodes = play(orders[start : start + _EVALUATED_AT_ONCE])
+        if usual_metric == "success":
+            usual_metric = default_metric(episodes)
         if saved:
             saved.add(
                 episode_record(episode, fingerprints.get(episode.task)) for episode in episodes
@@ -92,7 +97,7 @@ def play_all(
     metrics = summarise(outcomes)
     metrics["prompts_shortened"] = counts["shortened"]
     metrics["cut_off"] = counts["cut_off"] / max(counts["turns"], 1)
-    return Played(metrics, outcomes, kept)
+    return Played(metrics, outcomes, kept, usual_metric)
 
 
 def metric_problem(metric: str, outcomes: Sequence[Outcome]) -> str | None:

@@ -113,6 +113,10 @@ class Method:
         """Whether the teacher's weights are the policy's own."""
         return config.teacher.model in ("auto", "policy") and not self.renew_teacher(config)
 
+    def needs_wins(self, config: Config) -> bool:
+        """Whether it learns from which episodes won, and not only from their returns."""
+        return "won" in self.reads or self.context_in(config) is teachers.peer
+
     def context_in(self, config: Config) -> Callable[..., Sequence[Any]]:
         """The function that contexts come from, before a teacher that takes one changes them."""
         return teachers.named_context(config) or self._default_context or self.teacher

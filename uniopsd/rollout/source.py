@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 from uniopsd.console.timing import phase
+from uniopsd.env.winning import scored
 from uniopsd.records import Episode, Weights
 from uniopsd.rollout.collector import Collector
 from uniopsd.rollout.resampling import with_signal
@@ -46,4 +47,5 @@ class OnPolicySource:
             orders = training_episodes(tasks, config, update, retry)
             return self._collector.collect(weights, orders, sampling, self._decorate)
 
-        return Rollout(*with_signal(play, config.rollout.rounds))
+        played, kept = with_signal(play, config.rollout.rounds)
+        return Rollout(played, scored(kept))

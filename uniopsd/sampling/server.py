@@ -24,6 +24,7 @@ from uniopsd.text.messages import (
     text_of,
     user_message,
     with_system_prompt,
+    without_template_options,
 )
 
 logger = logging.getLogger(__name__)
@@ -191,6 +192,7 @@ class Server:
             return self._thinks[options]
 
     def _body(self, messages: list[Message], query: Query) -> Body:
+        messages, options = without_template_options(messages)
         history = [
             self._parsed.get(message["content"], message) if is_prefill(message) else message
             for message in messages
@@ -200,6 +202,8 @@ class Server:
             "messages": with_system_prompt(_with_call_ids(history), self._system_prompt),
             "seed": zlib.crc32(json.dumps(query.seed).encode()) >> 1,
         }
+        if options:
+            body["chat_template_kwargs"] = body.get("chat_template_kwargs", {}) | options
         if query.tools:
             body["tools"] = query.tools
         if is_prefill(history[-1]):

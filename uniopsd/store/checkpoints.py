@@ -256,7 +256,7 @@ def open_run(workdir: PathLike, step: Step, overrides: Mapping[str, Any] | None 
     checkpoints = Checkpoints(folder, config)
     steps = checkpoints.arrays.steps()  # No host has been joined yet.
     if step == "best":
-        step = _best_step(folder, steps, config.eval.metric)
+        step = _best_step(folder, steps, config.eval.measure)
     if step is None and steps:
         step = steps[-1]
     if str(step) not in map(str, steps):

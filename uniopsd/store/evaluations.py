@@ -32,7 +32,8 @@ class RunEvaluation(NamedTuple):
     """All that a run evaluates at one update."""
 
     update: int
-    score: float | None  # `eval.metric` on `eval.split`
+    metric: str  # `eval.metric`, or what `auto` came to
+    score: float | None  # its value on `eval.split`
     metrics: dict[str, float]
     outcomes: dict[str, list[Outcome]]  # by split
     examples: dict[str, list[dict[str, Any]]]  # a few whole episodes of each split

@@ -108,7 +108,7 @@ class Journal:
 
     def start_at(self, update: int, config: Config, facts: Mapping[str, Any]) -> Scoreboard:
         """Makes `update` the last one in the log, and gives the evaluations up to it."""
-        return Scoreboard.of(self._start_at(update, config, facts), config.eval.metric)
+        return Scoreboard.of(self._start_at(update, config, facts), config.eval.measure)
 
     @hosts.leader_only
     def _start_at(self, update: int, config: Config, facts: Mapping[str, Any]) -> list[Metrics]:
@@ -211,6 +211,9 @@ class Journal:
     def add_evaluation(self, evaluation: RunEvaluation) -> None:
         """Keeps its outcomes and examples, and adds its metrics to the last update's line."""
         update = evaluation.update
+        if self.folder.config().eval.metric != evaluation.metric:
+            settled = self.folder.config({"eval.metric": evaluation.metric})
+            self._write_config(settled, self.folder.provenance())
         for split, outcomes in evaluation.outcomes.items():
             record = outcomes_record(Outcomes(outcomes, self._environment))
             text = _json_lines([{"format_version": FORMAT_VERSION, **record}])

@@ -58,7 +58,7 @@ def _score(run: SavedRun) -> str:
         return "not evaluated at this step"
     episodes = f"{metrics['eval/episodes']:g} episodes of {run.config.eval.split}"
     score = f"{metrics['eval/success']:.1%} success in {episodes}"
-    metric = run.config.eval.metric
+    metric = run.config.eval.measure
     value = metrics.get(f"eval/{metric_key(metric)}")
     if metric != "success" and value is not None:
         score += f", with a mean {metric} of {value:.4g}"

@@ -41,6 +41,8 @@ class Job:
         if status == "failed":
             return result
         metric = self.config.eval.metric
+        if metric == "auto":
+            metric = self.folder.config().eval.measure
         scoreboard = self.folder.scoreboard(metric)
         best_update = scoreboard.best(scoreboard.scores)
         if best_update is not None:

@@ -92,16 +92,10 @@ def _all_win(metrics: Metrics, config: Config) -> Problem | None:
     lowest, highest = metrics["rollout/return_min"], metrics["rollout/return_max"]
     if lowest == highest or not _needs_returns(config):
         return None
-    measure = ""
-    if config.eval.metric == "success":
-        measure = (
-            " Success cannot show progress then: set eval.metric=return, which picks the best "
-            "checkpoint and is compared."
-        )
     return Problem(
         f"every episode win, with returns from {lowest:g} to {highest:g}",
         "Any episode then counts as a successful peer and none as failed, so a peer teaches no "
-        f"row. Raise env.win_threshold, or have the environment give info['won'].{measure}",
+        "row. Raise env.win_threshold, or have the environment give info['won'].",
     )
 
 

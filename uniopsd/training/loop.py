@@ -7,6 +7,7 @@ from uniopsd.config import Config
 from uniopsd.console.progress import progress
 from uniopsd.console.timing import phase, stopwatch
 from uniopsd.env.curriculum import Curriculum
+from uniopsd.env.winning import check_full_marks
 from uniopsd.evaluation.during_training import Evaluator
 from uniopsd.methods import Evaluated
 from uniopsd.records import State
@@ -72,6 +73,8 @@ class Trainer:
         with profile, stopwatch() as seconds, phase("update"):
             self.source.start(number, tasks, state.policy_weights)
             rollout = self.source.finish(number)
+            if self.setup.method.needs_wins(config):
+                check_full_marks(rollout.played, first_update=number == 1)
             state, results = update(state, rollout.episodes, self.setup)
         point_out_unread(results.experience.rows, self.setup)
         task_results = self.curriculum.with_results(task_results, number, rollout.played)

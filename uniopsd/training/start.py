@@ -28,13 +28,16 @@ from uniopsd.learn.optimiser import Diverged
 from uniopsd.learn.scores import Scorer
 from uniopsd.methods import Method
 from uniopsd.methods.table import method_of
+from uniopsd.rollout.questions import whole_questions
 from uniopsd.rollout.source import OnPolicySource
+from uniopsd.sampling.policy import Policy
 from uniopsd.settings import freeze, keys_with, load_config
 from uniopsd.settings.resolving import with_keys_of
 from uniopsd.store.checkpoints import Checkpoints
 from uniopsd.store.journal import Journal
 from uniopsd.store.run_folder import RunFolder
 from uniopsd.text.contexts import check_place
+from uniopsd.text.messages import Decorate
 from uniopsd.training import schedules
 from uniopsd.training.advice import point_out_futile
 from uniopsd.training.loop import Callback, Trainer
@@ -78,6 +81,15 @@ def _open_data(config: Config) -> tuple[Environment, Tasks, Config]:
         logger.warning("%s This run is not evaluated.", error)
         config = freeze(config, {"eval.every": 0})
     return environment, tasks, config
+
+
+def _playable(
+    tasks: Tasks, environment: Environment, policy: Policy, decorate: Decorate | None
+) -> Tasks:
+    return {
+        split: whole_questions(environment, ids, policy.chat, policy.config, decorate)
+        for split, ids in tasks.items()
+    }
 
 
 def _facts(config: Config, environment: Environment, tasks: Tasks) -> dict[str, Any]:
@@ -162,6 +174,8 @@ def open_trainer(config: Config, folder: RunFolder, branch: str = "") -> Iterato
         if second_model:
             teacher, facts["teacher"] = second_model.load(policy, stop.check_together)
             _point_out_changed_teacher(config, start, facts["teacher"])
+        decorate = method.student_decorator(config)
+        tasks = hosts.on_each(lambda: _playable(tasks, environment, policy, decorate))
         check_place(teacher.chat if teacher else policy.chat)
         state = start.state(policy, facts, journal, checkpoints)
         say(f"{'Resuming' if start.resuming else 'Training in'} {folder.path}")
@@ -169,7 +183,6 @@ def open_trainer(config: Config, folder: RunFolder, branch: str = "") -> Iterato
         collector = collector_of(policy, stack.enter_context(Pool(config, stop.check)))
         scoreboard = journal.start_at(state.update, config, facts)
         stack.enter_context(stop.listening())
-        decorate = method.student_decorator(config)
         scorer = Scorer(policy.spec, policy.layout, config.rollout.temperature, stop.check_together)
         measure_kl = None
         if teacher and config.eval.teacher_kl:

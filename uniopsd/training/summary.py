@@ -18,7 +18,7 @@ _BAR_WIDTH = 50
 def run_summary(folder: RunFolder) -> dict[str, Any]:
     """Success and `eval.metric` at the first and the last update, and the paired gains."""
     run = read_run(folder.path)
-    metric = run.config.eval.metric
+    metric = run.config.eval.measure
     first, last = run.metrics[0], run.metrics[-1]
     summary: dict[str, Any] = {"workdir": str(folder.path), "updates": run.updates}
     keys = {"success": "eval/success"}
@@ -38,7 +38,7 @@ def run_summary(folder: RunFolder) -> dict[str, Any]:
 def _save_curve(run: Run) -> None:
     from matplotlib.figure import Figure  # It is slow to import, and most runs draw nothing.
 
-    metric = run.config.eval.metric
+    metric = run.config.eval.measure
     figure = Figure(figsize=(6, 3.5), layout="constrained")
     axes = figure.add_subplot(xlabel="Update")
     scale = 1
@@ -63,7 +63,7 @@ def _shown(value: float, metric: str) -> str:
 
 def _bars(run: Run) -> list[str]:
     """A line for each evaluation. The full width stands for 0 to 1, or for more if need be."""
-    metric = run.config.eval.metric
+    metric = run.config.eval.measure
     series = run.series(f"eval/{metric_key(metric)}")
     lowest = min([0, *series.values()])
     highest = max([1, *series.values()])
@@ -104,6 +104,6 @@ def show_summary(workdir: str, config_name: str | None) -> None:
     _save_curve(run)
     gains = run_gains(run, warn=lambda message: None)  # `run_summary` has given the warnings.
     lines = ["", *_bars(run), ""]
-    lines += [_gain_in_words(split, gain, run.config.eval.metric) for split, gain in gains.items()]
+    lines += [_gain_in_words(split, gain, run.config.eval.measure) for split, gain in gains.items()]
     lines += [f"The curve is in {run.folder.curve}.", "", *_next_steps(workdir, config_name), ""]
     print("\n".join(lines), file=sys.stderr)

@@ -6,6 +6,7 @@ import functools
 from collections.abc import Iterator, Sequence
 
 from uniopsd.config import Config
+from uniopsd.env import winning
 from uniopsd.env.curriculum import Curriculum
 from uniopsd.env.environment import open_environment
 from uniopsd.env.pool import Pool
@@ -15,6 +16,7 @@ from uniopsd.learn.scores import Scorer
 from uniopsd.methods.table import method_of
 from uniopsd.records import Episode, Row, Scores
 from uniopsd.rollout.collector import Collector
+from uniopsd.rollout.questions import whole_questions
 from uniopsd.rollout.rows import rows_of
 from uniopsd.rollout.tasks import training_episodes
 from uniopsd.sampling.engine import SamplingParams
@@ -52,7 +54,8 @@ class FreshGroups:
         for number, done in enumerate(starts, self.agent.step + 1):
             tasks = self.curriculum.tasks_for(number, self.agent.state.task_results)
             orders = training_episodes(tasks, config, number)
-            batches.append(self.play(orders[: (self.tasks - done) * config.rollout.group_size]))
+            count = (self.tasks - done) * config.rollout.group_size
+            batches.append(winning.scored(self.play(orders[:count])))
         return batches
 
     @property
@@ -103,8 +106,11 @@ class FreshGroups:
 def fresh_groups(run: SavedRun, tasks: int) -> Iterator[FreshGroups]:
     config = run.config
     environment = open_environment(config)
-    curriculum = Curriculum(environment, environment.tasks(config.env.train_split), config)
+    ids = environment.tasks(config.env.train_split)
     environment.facts("describe")  # It fails early, before the model is loaded.
     with Pool(config) as pool:
         agent = saved_agent(run)
+        decorate = method_of(config).student_decorator(config)
+        playable = whole_questions(environment, ids, agent.policy.chat, config, decorate)
+        curriculum = Curriculum(environment, playable, config)
         yield FreshGroups(run, agent, collector_of(agent.policy, pool), curriculum, tasks)

@@ -304,7 +304,7 @@ def _variants(title: str, runs: Sequence[Run], warn: Warn) -> dict[Path, tuple[s
 
 
 def _metric_of(title: str, runs: Sequence[Run], asked: str | None, warn: Warn) -> str:
-    counts = collections.Counter(run.config.eval.metric for run in runs)
+    counts = collections.Counter(run.config.eval.measure for run in runs)
     metric = asked or counts.most_common(1)[0][0]
     if len(counts) > 1 and not asked:
         warn(
