@@ -194,6 +194,7 @@ def test_a_cut_off_reply_is_marked_and_counted(talk, caplog, tokens, remedy):
         (saying("length", content="8?"), saying(content="Hm</think>OK"), "<think>8?"),
         (saying("length", content="8?"), saying("length", content="Hm"), "<think>8?"),
         (saying("length", content="8?"), saying(content="OK"), "8?"),
+        (saying("length", content="8?"), saying("length", 2048, content="OK OK"), "8?"),
     ],
 )
 def test_a_thought_that_the_template_opened_gets_its_tag_back(talk, reply, to_a_greeting, played):

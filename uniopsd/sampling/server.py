@@ -37,7 +37,7 @@ _TURNED_OFF = {"top_k": -1, "min_p": 0.0, "repetition_penalty": 1.0, "repeat_pen
 _FIXED_BY_SOME_MODELS = "temperature", "top_p", "seed"
 _BROKEN_OFF = "abort", "aborted", "error", "cancelled", "insufficient_system_resource"
 _SECONDS_A_STEP = 0.05
-_PROBE_TOKENS = 512
+_PROBE_TOKENS = 2048  # more than a model thinks about a greeting
 
 
 class _Completion(NamedTuple):
@@ -182,14 +182,22 @@ class Server:
         return Reply(query, prompt, text, no_ids, np.zeros(0, np.float32), cut_off=cut_off)
 
     def _thinks_first(self, body: Body) -> bool:
-        """Whether responses begin within a thought, which only one that ends can show."""
+        """Whether responses begin within a thought. One request tells for all with its options."""
         options = json.dumps(body.get("chat_template_kwargs"))
         with self._probing:
             if options not in self._thinks:
-                probe = {"messages": [user_message("Say OK.")], "seed": 0}
-                completion = self._complete(body | probe | {"max_tokens": _PROBE_TOKENS})
-                self._thinks[options] = completion.cut_off or "<think>" in completion.text
+                self._thinks[options] = self._thinks_about_a_greeting(body)
             return self._thinks[options]
+
+    def _thinks_about_a_greeting(self, body: Body) -> bool:
+        """Where the server leaves too little room to tell, no guess may be graded."""
+        probe = {"messages": [user_message("Say OK.")], "seed": 0, "max_tokens": _PROBE_TOKENS}
+        try:
+            completion = self._complete(body | probe)
+        except Rejected:
+            return True
+        had_no_room = completion.cut_off and (completion.tokens or 0) < _PROBE_TOKENS
+        return had_no_room or "<think>" in completion.text
 
     def _body(self, messages: list[Message], query: Query) -> Body:
         messages, options = without_template_options(messages)
