@@ -37,7 +37,7 @@ def play_episodes(
             for reply in model.step():
                 index, step = asked.pop(reply.query)
                 episodes[index].turns.append(_turn(step, reply))
-                pool.respond(index, reply.text, cut_off=reply.cut_off)
+                pool.respond(index, reply.text, cut_off=reply.cut_off, token_ids=reply.token_ids)
                 job.advance(1 / max_turns)
 
 

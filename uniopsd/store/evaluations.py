@@ -19,7 +19,14 @@ from uniopsd.files import (
 )
 from uniopsd.records import Episode
 from uniopsd.store.migrations import stored_config
-from uniopsd.store.outcomes import Outcome, Outcomes, measures, optional_text, prompt_digest
+from uniopsd.store.outcomes import (
+    Outcome,
+    Outcomes,
+    measured_return,
+    measures,
+    optional_text,
+    prompt_digest,
+)
 
 FORMAT_VERSION = 1
 
@@ -47,7 +54,7 @@ def episode_record(episode: Episode, fingerprint: str | None) -> dict[str, Any]:
         "sample": episode.number,
         "won": episode.won,
         "score": episode.score,
-        "return": episode.total_reward,
+        "return": measured_return(episode),
         "metrics": episode.metrics,
         "category": episode.category,
         "environment": episode.environment,
@@ -62,12 +69,13 @@ def _outcome(episode: Record) -> Outcome:
     turns = [as_record(turn, episode.where) for turn in episode.get("turns", list, "a list")]
     score = None if episode.data.get("score") is None else episode.number("score")
     metrics = as_record(episode.data.get("metrics", {}), episode.where)
+    total_reward = sum(turn.number("reward") for turn in turns)
     return Outcome(
         task=episode.identifier("task"),
         won=episode.get("won", bool, "true or false"),
         category=optional_text(episode, "category"),
         values=measures(
-            total_reward=sum(turn.number("reward") for turn in turns),
+            total_reward=None if episode.data.get("return", 0) is None else total_reward,
             score=score,
             metrics={name: metrics.number(name) for name in metrics.data},
         ),

@@ -22,11 +22,17 @@ def prompt_digest(prompt: str) -> str:
     return hashlib.blake2b(prompt.encode(errors="backslashreplace"), digest_size=8).hexdigest()
 
 
+def measured_return(episode: Episode) -> float | None:
+    """None where no reward applied, since the episode's return then only holds a place."""
+    is_unscored = episode.turns and episode.turns[-1].next_info.get("unscored")
+    return None if is_unscored else episode.total_reward
+
+
 def measures(
-    total_reward: float, score: float | None, metrics: Mapping[str, float]
+    total_reward: float | None, score: float | None, metrics: Mapping[str, float]
 ) -> dict[str, float]:
     """An episode's numbers, by `metric_key`."""
-    values = {"return": float(total_reward)}
+    values = {} if total_reward is None else {"return": float(total_reward)}
     if score is not None:
         values["score"] = score
     return values | {f"metrics/{name}": value for name, value in metrics.items()}
@@ -50,7 +56,7 @@ class Outcome:
             task=episode.task,
             won=episode.won,
             category=episode.category,
-            values=measures(episode.total_reward, episode.score, episode.metrics),
+            values=measures(measured_return(episode), episode.score, episode.metrics),
             environment=episode.environment,
             fingerprint=fingerprint,
             first_prompt=prompt_digest(episode.turns[0].prompt) if episode.turns else None,

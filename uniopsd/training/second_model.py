@@ -159,6 +159,7 @@ class SecondModel:
             vocab=self.spec.architecture.vocab,
         )
         if not self.recorded:  # A run goes on with the teacher that it began with.
+            chat.template.refuse_misspelt_options()
             _check_same_format(student.chat, chat, description.end_tokens(folder, tokenizer))
         return chat
 

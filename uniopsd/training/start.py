@@ -176,6 +176,8 @@ def open_trainer(config: Config, folder: RunFolder, branch: str = "") -> Iterato
             _point_out_changed_teacher(config, start, facts["teacher"])
         decorate = method.student_decorator(config)
         tasks = hosts.on_each(lambda: _playable(tasks, environment, policy, decorate))
+        if not start.resuming:
+            policy.chat.template.refuse_misspelt_options()
         check_place(teacher.chat if teacher else policy.chat)
         state = start.state(policy, facts, journal, checkpoints)
         say(f"{'Resuming' if start.resuming else 'Training in'} {folder.path}")
