@@ -4,7 +4,7 @@ from collections.abc import Callable, Container, Mapping
 from typing import NamedTuple
 
 from uniopsd.errors import UserError
-from uniopsd.files import Record, read_records
+from uniopsd.files import Record, read_table
 from uniopsd.store.evaluations import SavedEvaluation
 
 
@@ -32,7 +32,8 @@ def read_scripts(
     """Reads the whole file before anything is played. Every task must be in all of `splits`."""
     saved = SavedEvaluation.at(path)
     scripts = []
-    for record in saved.episodes() if saved else read_records(path):
+    for row in read_table(saved.episodes_file if saved else path, "task"):
+        record = row.with_values("actions", "responses")
         task = record.identifier("task")
         for split, tasks in splits.items():
             if task not in tasks:

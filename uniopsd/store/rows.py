@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from uniopsd.files import Record
+from uniopsd.files import PathLike, Record, TableRow, read_table
 from uniopsd.records import Episode, Row, Scores, Turn
 
 CREDIT_FIELDS = (
@@ -89,6 +89,12 @@ def logged_row(
         **_constraint_fields(turn),
         **_optional_fields(episode, turn),
     }
+
+
+def read_rows(path: PathLike) -> list[TableRow]:
+    """Any trainer's rows, from a table in any format."""
+    values = "episode_return", "step_return", "gaps", "won", "valid", "span", "forced", "logprobs"
+    return [row.with_values(*values) for row in read_table(path, "task")]
 
 
 def update_of(record: Record) -> int:

@@ -12,11 +12,11 @@ import numpy as np
 from uniopsd.config import Config
 from uniopsd.credit import Rows, assign_credit, initial_controller, make_rows
 from uniopsd.errors import UserError
-from uniopsd.files import Record, read_records, user_path
+from uniopsd.files import Record, TableRow, user_path
 from uniopsd.learn.advantages import numbers_in
 from uniopsd.methods.table import method_of
 from uniopsd.settings import freeze
-from uniopsd.store.rows import credit_fields, credit_inputs, link_turns, update_of
+from uniopsd.store.rows import credit_fields, credit_inputs, link_turns, read_rows, update_of
 from uniopsd.store.run_folder import RunFolder
 
 logger = logging.getLogger(__name__)
@@ -96,7 +96,6 @@ def _check_one_run(files: Sequence[Sequence[Record]]) -> None:
     """Rows with one update's number are credited together, so they must not be two runs'."""
     files_of_update = collections.defaultdict(set)
     first_seen: dict[tuple[str, ...], tuple[int, Record]] = {}
-    repeated = None
     for number, records in enumerate(files):
         for record in records:
             files_of_update[update_of(record)].add(number)
@@ -104,19 +103,12 @@ def _check_one_run(files: Sequence[Sequence[Record]]) -> None:
                 continue
             place = tuple(str(record.data[field]) for field in _PLACE_OF_A_ROW)
             earlier_file, earlier = first_seen.setdefault(place, (number, record))
-            if earlier_file != number:
+            # Trainers pad a batch with exact copies.
+            if earlier_file != number or earlier.data != record.data:
                 raise UserError(
                     f"{record.where} has the same update, task, episode and turn as "
                     f"{earlier.where}. Give each file once, and credit each run's rows alone."
                 )
-            if earlier.data != record.data:  # Trainers pad a batch with exact copies.
-                repeated = repeated or (record, earlier)
-    if repeated:
-        logger.warning(
-            "%s has the same update, task, episode and turn as %s. If these are two runs' rows, "
-            "their credit is mixed: credit each run's rows alone.",
-            *(record.where for record in repeated),
-        )
     if shared := [update for update, numbers in files_of_update.items() if len(numbers) > 1]:
         logger.warning(
             "Several files have rows of update %d, which are credited as parts of one batch. If "
@@ -125,21 +117,25 @@ def _check_one_run(files: Sequence[Sequence[Record]]) -> None:
         )
 
 
+def _as_spelt(fields: dict[str, Any], row: TableRow) -> dict[str, Any]:
+    return {row.headers.get(name, name): value for name, value in fields.items()}
+
+
 def credit_files(paths: Sequence[str], overrides: Mapping[str, Any]) -> list[dict[str, Any]]:
     """Credit for files of rows, in their order. Each run's rows are credited on their own.
 
     A run's folder stands for its rows, method and constants. Files that lie in no run count as one.
     """
-    files: list[tuple[Path | None, list[Record]]] = []  # each with its run
+    files: list[tuple[Path | None, list[TableRow]]] = []  # each with its run
     configs: dict[Path | None, Config] = {}
     for path in paths:
         if user_path(path).is_dir():
             folder = RunFolder.find(path)
             run = folder.path.resolve()
             configs[run] = folder.config(overrides)
-            files += [(run, list(read_records(file))) for file in folder.row_files()]
+            files += [(run, read_rows(file)) for file in folder.row_files()]
         else:
-            files.append((_run_of_file(path), list(read_records(path))))
+            files.append((_run_of_file(path), read_rows(path)))
     files = [(run, records) for run, records in files if records]
     if not files:
         raise UserError(f"There are no rows in {', '.join(paths)}. Give one JSON object a line.")
@@ -151,4 +147,4 @@ def credit_files(paths: Sequence[str], overrides: Mapping[str, Any]) -> list[dic
         own_records = [record for records in own_files for record in records]
         config = configs.get(source) or freeze({}, overrides)
         credited[source] = iter(credit_rows(own_records, config))
-    return [next(credited[run]) for run, records in files for _ in records]
+    return [_as_spelt(next(credited[run]), row) for run, rows in files for row in rows]
