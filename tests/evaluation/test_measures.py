@@ -25,7 +25,8 @@ def write(file, lines):
 
 def config_for(file, **overrides):
     options = json.dumps({"file": str(file)})
-    return tiny_config(num_updates=1, env__id=measured.ID, env__options=options, **overrides)
+    own = {"env__id": measured.ID, "env__options": options, "env__win_threshold": 0}
+    return tiny_config(num_updates=1, **own | overrides)
 
 
 @pytest.fixture(scope="module")

@@ -16,7 +16,7 @@ from uniopsd.config import flatten
 MANUAL = zipfile.ZipFile(Path(__file__).with_name("manual_feb6b53.zip"))
 PAGES = [zipfile.Path(MANUAL, name) for name in MANUAL.namelist() if name.endswith(".md")]
 # CHANGELOG.md has the upgrade step for each.
-CHANGED = {"env.title_nouns"}
+CHANGED = {"env.title_nouns", "batch.streams"}
 
 
 @pytest.mark.parametrize("page", [x for x in PAGES if blocks(x)], ids=lambda x: x.stem)

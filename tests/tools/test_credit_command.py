@@ -198,11 +198,11 @@ def test_loose_files_that_share_an_update_are_pointed_out(credit, tmp_path, capl
     assert [row["advantages"] for row in credit(placed[:1], str(other))] == ADVANTAGES
     assert "parts of one batch" in caplog.text
     assert "credit each run's rows alone" in credit(placed, str(other))
-    credit([*placed, placed[0] | {"step_return": 7}])
-    assert "their credit is mixed" in caplog.text
+    assert "credit each run's rows alone" in credit([*placed, placed[0] | {"step_return": 7}])
+    assert len(credit([*placed, placed[0]])) == len(placed) + 1
 
 
 def test_rows_come_in_any_table_and_keep_their_headers(credit):
     table = "Update;Task;Anchor;Episode_Return;Step_Return;Gaps\n1;a;b;4;4;[0, 0]\n1;a;b;0;0;[0]\n"
-    printed = credit(table, "--method=gigpo")
+    printed = credit(table.encode(), "--method=gigpo")
     assert [(row["Task"], row["advantages"]) for row in printed] == [("a", [4, 4]), ("a", [-4])]

@@ -66,7 +66,7 @@ def test_what_stands_out_is_said_with_its_remedy(caplog):
     Adviser(config).review(metrics)
     cut_off, all_win, no_span = caplog.messages
     assert "33% of its responses cut off" in cut_off and "max_response_tokens" in cut_off
-    assert "from 1 to 3" in all_win and "eval.metric" in all_win and "peer" in all_win
+    assert "from 1 to 3" in all_win and "env.win_threshold" in all_win and "peer" in all_win
     assert "teacher.span_tag" in no_span
 
 

@@ -41,8 +41,10 @@ def test_so_is_one_that_its_run_never_evaluated(tmp_path):
 
 def test_a_method_that_needs_peers_asks_for_a_threshold(tmp_path):
     with pytest.raises(UserError, match=r"Set env\.win_threshold"):
-        uniopsd.train(on_rows(tmp_path, "uniopsd"), tmp_path / "run")
-    assert uniopsd.train(on_rows(tmp_path, "uniopsd", env__win_threshold=0.5), tmp_path / "run")
+        uniopsd.train(on_rows(tmp_path, "uniopsd", eval__every=1), tmp_path / "run")
+    config = on_rows(tmp_path, "uniopsd", eval__every=1, env__win_threshold=0.1)
+    summary = uniopsd.train(config, tmp_path / "run")
+    assert summary["success_before"] == summary["success"] == 1 and "metric" not in summary
 
 
 def test_a_long_row_is_refused_before_anything_is_written_or_else_left_out(tmp_path):

@@ -205,7 +205,7 @@ class Server:
             self._parsed.get(message["content"], message) if is_prefill(message) else message
             for message in messages
         ]
-        body = self._settings | {
+        body: Body = self._settings | {
             "model": self.model,
             "messages": with_system_prompt(_with_call_ids(history), self._system_prompt),
             "seed": zlib.crc32(json.dumps(query.seed).encode()) >> 1,

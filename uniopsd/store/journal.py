@@ -30,7 +30,7 @@ from uniopsd.store.arrays import ArrayStore
 from uniopsd.store.evaluations import RunEvaluation
 from uniopsd.store.outcomes import Outcomes, outcomes_record
 from uniopsd.store.provenance import updated_provenance
-from uniopsd.store.resuming import check_resume
+from uniopsd.store.resuming import check_resume, only_threshold_is_new
 from uniopsd.store.run_folder import FORMAT_VERSION, Metrics, RunFolder
 from uniopsd.store.scoreboard import Scoreboard
 from uniopsd.store.trackers import Tracker
@@ -75,6 +75,9 @@ class Journal:
         """Takes the folder, if the config may go on in it, and gives its checkpoints' steps."""
         self._take_lock()
         steps = arrays.steps()
+        if steps == [0] and only_threshold_is_new(self.folder, config):
+            self._write_config(config, self.folder.provenance())
+            self._write_lines([{"update": 0}])  # Its first evaluation counted other wins.
         check_resume(self.folder, config, steps, facts)
         if self.folder.config_file.exists():
             arrays.remove_unfinished()
@@ -145,6 +148,9 @@ class Journal:
         text = json.dumps(record | {"provenance": provenance}, indent=2)
         write_whole(self.folder.config_file, text + "\n")
 
+    def _write_lines(self, lines: Iterable[Metrics]) -> None:
+        write_whole(self.folder.metrics_file, _json_lines(lines))
+
     def _copy_model(self, files: Mapping[str, bytes]) -> None:
         """Keeps the starting model's config and tokenizer, in place of any other model's."""
         with self._writing():
@@ -164,7 +170,7 @@ class Journal:
                 logger.warning(
                     "%s has lost lines up to update %d.", self.folder.metrics_file, update
                 )
-        write_whole(self.folder.metrics_file, _json_lines(kept))
+        self._write_lines(kept)
         with self._writing():
             for path in self.folder.path.glob("rows/.*.partial"):
                 path.unlink()
@@ -222,7 +228,7 @@ class Journal:
             if examples:
                 write_whole(self.folder.responses(split, update), _json_lines(examples))
         *earlier, last = self.folder.metrics()
-        write_whole(self.folder.metrics_file, _json_lines([*earlier, last | evaluation.metrics]))
+        self._write_lines([*earlier, last | evaluation.metrics])
         with self._writing():
             self._add_events([{"update": update, **evaluation.metrics}])
         self._tracker.add_evaluation(evaluation)

@@ -87,6 +87,13 @@ def _check_same_tasks(
         )
 
 
+def only_threshold_is_new(folder: RunFolder, config: Config) -> bool:
+    """A run that stopped in its first update, to ask what wins, may be told in the same folder."""
+    if not folder.config_file.exists() or len(folder.metrics()) > 1:
+        return False
+    return list(differences(folder.config(), config)) == ["env.win_threshold"]
+
+
 def check_resume(
     folder: RunFolder, config: Config, steps: list[int], facts: Mapping[str, Any]
 ) -> None:
