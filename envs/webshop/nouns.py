@@ -50,8 +50,8 @@ def download_tagger() -> list[str]:
         raise UserError(f"WebShop's reward needs spaCy ({error}). {_REMEDY}") from None
     except (OSError, SystemExit) as error:
         raise UserError(
-            f"Cannot download spaCy's {MODEL} ({error!r:.200}). Run the command again, or install "
-            f"it yourself, as by `python -m spacy download {MODEL}`."
+            f"Cannot download spaCy's {MODEL} ({type(error).__name__}). Check the network, or "
+            f"install it yourself, as by `python -m spacy download {MODEL}`."
         ) from None
     importlib.invalidate_caches()
     return [MODEL]

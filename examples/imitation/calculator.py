@@ -15,7 +15,6 @@ def multiply(a: int, b: int):
 
 def get_config():
     config = read_config("prompts_135m")
-    config.model.chat_template = "builtin:tools"
     config.rollout.max_response_tokens = 48
     config.imitate.first = True
     config.imitate.file = str(HERE / "demonstrations.jsonl")

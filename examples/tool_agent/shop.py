@@ -24,6 +24,5 @@ def get_config():
     options["tools"] = ["shop:price", "shop:stock", "shop:aisle"]
     options["reward"] = "uniopsd_envs.rewards:numeric"
     config = read_config("prompts_135m")
-    config.model.chat_template = "builtin:tools"
     config.env.options = json.dumps(options)
     return config

@@ -51,8 +51,8 @@ def open_text(path: PathLike) -> Iterator[io.TextIOWrapper]:
             encoding = _by_mark(raw, _ENCODINGS) or "utf-8-sig"
             if encoding == "utf-8-sig" and b"\0" in raw.peek(512)[:512]:
                 raise UserError(
-                    f"{shown_name(path)} is not UTF-8 text. If it is a tar or zip archive, unpack "
-                    "it. If it is a workbook, or UTF-16 without its mark, save it as UTF-8."
+                    f"{shown_name(path)} has zero bytes, so it is no text. If it is a tar or zip "
+                    "archive, unpack it. If it is UTF-16 without its mark, save it as UTF-8."
                 )
             # Bad bytes are kept as escapes so that `check_encoding` can name their line.
             yield io.TextIOWrapper(raw, encoding, errors="surrogateescape")
