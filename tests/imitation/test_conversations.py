@@ -114,7 +114,10 @@ def test_published_shapes_give_their_responses(tmp_path, row):
         ({"messages": [user("Hi"), assistant("A") | {"weight": 0.5}]}, "line 1.*weight is 0.5"),
         ({"messages": [user("Hi"), assistant("A") | {"reasoning_content": "So."}]}, "leaves out"),
         ({"prompt": "long " * 300, "completion": "A"}, "line 1: .*max_prompt_tokens.*skip_long"),
-        ({"prompt": "Hi", "completion": "a" * 50}, "line 1: A response has 51 tokens"),
+        (
+            {"prompt": "Hi", "completion": "a" * 1229},
+            "line 1: .* 21 tokens .* 1230 exceed the 1250",
+        ),
     ],
 )
 def test_a_row_that_cannot_be_learnt_is_named(tmp_path, row, words):
@@ -129,11 +132,11 @@ def example_text(tmp_path, row, chat):
     return [chat.decode(ids, special=True) for ids in example[:2]]
 
 
-def test_long_responses_may_be_left_out(tmp_path):
-    rows = [{"prompt": "Hi", "completion": "a" * length} for length in (50, 49)]
+def test_a_long_response_is_learnt_whole_or_left_out(tmp_path):
+    rows = [{"prompt": "Hi", "completion": "a" * length} for length in (1229, 1228)]
     read = conversations.read_conversations(saved(tmp_path, rows))
     groups = conversations.as_examples(read, chat_with(), skip_long=True)
-    assert [[len(example.response_ids) for example in group] for group in groups] == [[], [50]]
+    assert [[len(example.response_ids) for example in group] for group in groups] == [[], [1229]]
 
 
 def test_a_rows_system_text_and_old_function_call_take_effect(tmp_path):

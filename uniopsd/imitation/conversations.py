@@ -204,18 +204,15 @@ def as_examples(
 
 
 def is_whole(example: Example, chat: Chat, skip_long: bool) -> bool:
-    """Whether it fits a run's limits. Cut, it would answer another question, or never end."""
-    lengths = {"prompt": len(example.prompt_ids), "response": len(example.response_ids)}
-    for part, length in lengths.items():
-        limit = getattr(chat.limits, part)
-        if length > limit and skip_long:
-            return False
-        if length > limit:
-            raise UserError(
-                f"A {part} has {length} tokens, and may have {limit}. Raise "
-                f"rollout.max_{part}_tokens, or set rollout.skip_long_rows=true to leave it out."
-            )
-    return True
+    """Whether it fits into a run's longest row. Cut, it would teach what nobody demonstrated."""
+    lengths = len(example.prompt_ids), len(example.response_ids)
+    if sum(lengths) > sum(chat.limits) and not skip_long:
+        raise UserError(
+            f"A prompt of {lengths[0]} tokens and its response of {lengths[1]} exceed the "
+            f"{sum(chat.limits)} of a row. Raise rollout.max_prompt_tokens or "
+            "rollout.max_response_tokens, or set rollout.skip_long_rows=true to leave them out."
+        )
+    return sum(lengths) <= sum(chat.limits)
 
 
 def say_left_out(given: int, kept: int) -> None:

@@ -153,9 +153,9 @@ def as_examples(shown: Sequence[Demonstration], chat: Chat, skip_long: bool) -> 
         else:
             response_ids = own_chat.response_ids(without_second_thought(own_chat, response))
             allowed = None
-        if is_whole(Example(prompt.prompt_ids, response_ids), chat, skip_long):
-            prompt_ids = under(chat, prefix, prompt).prompt_ids
-            examples.append(Example(prompt_ids, response_ids, (), allowed))
+        example = Example(under(chat, prefix, prompt).prompt_ids, response_ids, (), allowed)
+        if is_whole(example, chat, skip_long):
+            examples.append(example)
     say_left_out(len(shown), len(examples))
     if not any(example.free_tokens for example in examples):
         raise UserError("No demonstrated turn offers a choice. Turn rollout.constrain off.")
