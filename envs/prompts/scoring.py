@@ -6,6 +6,7 @@ import inspect
 import math
 import numbers
 import statistics
+import sys
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from .conventions import Attempt, convention_of
 from .functions import Patience, described, load_function, short_name
 
 _TOTAL_KEYS = "score", "reward"
+_LARGEST_REWARD = 1e15  # Credit adds up their squares.
 
 
 class Verdict(NamedTuple):
@@ -206,13 +208,16 @@ def _finite(value: Any) -> float | None:
     """NumPy's and PyTorch's scalars, and their arrays of one value, count as numbers."""
     if hasattr(value, "item") and math.prod(getattr(value, "shape", ())) == 1:
         value = value.item()
-    return float(value) if isinstance(value, numbers.Real) and math.isfinite(value) else None
+    is_finite = isinstance(value, numbers.Real) and abs(value) <= sys.float_info.max
+    return float(value) if is_finite else None
 
 
 def _required_number(value: Any, what: str) -> float:
     number = _finite(value)
     if number is None:
         raise UserError(f"{what} returned {value!r:.60}. It must return a finite number.")
+    if abs(number) > _LARGEST_REWARD:
+        raise UserError(f"{what} returned {number:g}, which is too large for float32. Scale it.")
     return number
 
 

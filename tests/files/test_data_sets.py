@@ -198,7 +198,7 @@ def test_a_readme_says_which_files_are_which_split(tmp_path):
         (["Train.jsonl", "Test.jsonl"], "train", "Test.jsonl seems held out"),
         (["trainset.jsonl", "devset.jsonl"], "train", "devset.jsonl seems held out"),
         (["test.jsonl"], "train", "none called train"),
-        (["train.jsonl"], "test", "none called test"),
+        (["train.jsonl", "dev.jsonl"], "test", "none called test"),
     ],
 )
 def test_an_ambiguous_folder_is_refused(tmp_path, names, split, words):

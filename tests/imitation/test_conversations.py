@@ -8,9 +8,10 @@ import transformers
 
 from tests import models
 from tests.data import shared
-from tests.tokenizers_made import END, byte_tokenizer, chat_with
+from tests.tokenizers_made import CHATML, END, byte_tokenizer, chat_with
+from uniopsd.env.steps import Step
 from uniopsd.errors import UserError
-from uniopsd.imitation import conversations, fitting
+from uniopsd.imitation import conversations, demonstrations, fitting
 from uniopsd.imitation.warm_start import imitate
 from uniopsd.settings import load_config
 from uniopsd.text.chat import Chat, Limits
@@ -187,3 +188,10 @@ def test_an_epoch_shows_everything_once():
     assert [len(batch) for batch in batches] == [6, 6, 2] * 2
     for epoch in (batches[:3], batches[3:]):
         assert sorted(x for batch in epoch for x in batch) == [*range(-7, 0), *range(1, 8)]
+
+
+def test_an_experts_empty_thought_does_not_follow_the_templates():
+    chat = chat_with(CHATML + "<think>\n\n</think>\n\n")
+    shown = demonstrations.Demonstration("", Step("Go", ""), "<think></think><action>look</action>")
+    [example] = demonstrations.as_examples([shown], chat, skip_long=False)
+    assert chat.decode(example.response_ids) == "<action>look</action>"

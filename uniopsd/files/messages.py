@@ -63,8 +63,12 @@ def with_settings_of(record: Record, messages: list[dict[str, Any]]) -> list[dic
 
 def read_tools(record: Record) -> list[dict[str, Any]]:
     """The schemas of the row's tools, if it has any, in the form that chat templates take."""
-    field = "tools" if record.data.get("tools") else "functions"
+    field = "tools"
     listed = record.structure(field) or []
+    # OpenAI's first name for them. A data set of code may use it for something else.
+    old = record.structure("functions")
+    if not listed and isinstance(old, list) and all(map(_function_of, old)):
+        listed = old
     if not isinstance(listed, list):
         raise record.error(field, "must be a list of tools' JSON schemas")
     schemas = []

@@ -98,10 +98,7 @@ def _folder_files(folder: Path, splits: Sequence[str]) -> list[Path]:
     by_split, declared = _splits_in(folder, files)
     if not declared:
         _refuse_ambiguous(folder, files, by_split)
-    is_one_set = list(by_split) == ["train"] and not any(
-        "train" in str(path.relative_to(folder)).lower() for path in files
-    )
-    return by_split["train" if is_one_set else _chosen_split(folder, list(by_split), splits)]
+    return by_split[_chosen_split(folder, list(by_split), splits)]
 
 
 def _is_data(inside: Path) -> bool:
@@ -154,6 +151,8 @@ def _listed(file: Path, key: str) -> list[Any]:
 
 
 def _chosen_split(folder: Path, present: Sequence[str], wanted: Sequence[str]) -> str:
+    if len(present) == 1 and not ("train" in wanted and _HELD_OUT.search(present[0])):
+        return present[0]
     for split in wanted:
         if split in present:
             return split

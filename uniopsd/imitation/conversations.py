@@ -143,9 +143,9 @@ def _end_ids(chat: Chat) -> Ids:
     return np.array(chat.end_tokens[:1], np.int32)
 
 
-def without_second_thought(chat: Chat, response: str) -> str:
-    """The response as it may follow the empty thought that some templates write."""
-    if not chat.template.ends_thought:
+def without_second_thought(prompt: str, response: str) -> str:
+    """The response as it may follow a prompt that ends with the template's empty thought."""
+    if not prompt.rstrip().endswith("</think>"):
         return response
     response = _EMPTY_THOUGHT.sub("", response)
     if "</think>" in response:
@@ -159,11 +159,11 @@ def without_second_thought(chat: Chat, response: str) -> str:
 def _response_ids(chat: Chat, messages: list[Message], tools: list[Message]) -> Ids:
     """What the model must write for the template to give the last of the messages."""
     *prompt, response = messages
+    before = chat.render(prompt, tools, "respond")
     thought = (response.get("reasoning_content") or "").strip()
     if thought:
-        without_second_thought(chat, f"<think>{thought}</think>")
-    response = response | {"content": without_second_thought(chat, response["content"])}
-    before = chat.render(prompt, tools, "respond")
+        without_second_thought(before, f"<think>{thought}</think>")
+    response = response | {"content": without_second_thought(before, response["content"])}
     whole = chat.render([*prompt, response], tools, "closed")
     continues = whole.startswith(before)  # Some templates move the system message as a chat grows.
     if thought and not (continues and chat.control.quoted_response(thought) in whole):

@@ -151,7 +151,8 @@ def as_examples(shown: Sequence[Demonstration], chat: Chat, skip_long: bool) -> 
             response_ids = chat.response_ids(response)
             allowed = choices_among(tuple(step.choices), chat).allowed_along(response_ids.tolist())
         else:
-            response_ids = own_chat.response_ids(without_second_thought(own_chat, response))
+            prompt_end = chat.decode(prompt.prompt_ids[-16:], special=True)
+            response_ids = own_chat.response_ids(without_second_thought(prompt_end, response))
             allowed = None
         example = Example(under(chat, prefix, prompt).prompt_ids, response_ids, (), allowed)
         if is_whole(example, chat, skip_long):

@@ -112,6 +112,7 @@ def context_text(context: Context) -> str:
 
 def _ids_with(chat: Chat, context: Context, prompt: Fitted | Turn, history: Sequence[Turn]) -> Ids:
     messages = prompt.messages or [user_message(prompt.prompt)]
+    chat = chat.for_prompt(messages)
     ending: Ending = "continue" if is_prefill(messages[-1]) else "respond"
     edit_end: Callable[[str], str] = str
     if not isinstance(context, str):

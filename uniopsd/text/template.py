@@ -90,7 +90,6 @@ class Template:
         frame: What it makes of one user message, whose text is `PROBE`.
         start: Its start token as text, or nothing.
         opening: The start of a thought, if it writes one for the model.
-        ends_thought: Whether it writes an empty thought, so that the model does not think.
         source: The Jinja that a run follows, and that its export holds.
     """
 
@@ -120,7 +119,6 @@ class Template:
         self.start = self._start_text()
         opened = re.search(r"<think>\s*\Z", self.frame.rpartition(PROBE)[2])
         self.opening = opened[0] if opened else ""
-        self.ends_thought = bool(re.search(r"</think>\s*\Z", self.frame.rpartition(PROBE)[2]))
 
         self._written_roles: dict[tuple[str, bool], bool | None] = {}
         if missing := self._missing_of_tools():

@@ -15,7 +15,7 @@ _OUR_PACKAGES = "uniopsd", "uniopsd_envs", "uniopsd_configs"
 _NOTE = "Your code's traceback (most recent call last):"
 _QUERY_VALUE = re.compile(r"""([?&][\w.-]+=)[^\s&'"<>)]+""")
 _NAMED_KEY = re.compile(
-    r"""(?i)((?:api.?key|password|authorization|token)['"]?\s*[:=]\s*b?['"])[^'"\n]+"""
+    r"""(?i)((?:api.?key|password|authorization|token)['"]?\s*[:=]\s*b?['"])[^'"\n]{8,}"""
 )
 
 

@@ -145,6 +145,8 @@ def test_functions_written_for_verl(play, truth):
         (lambda response: {"form": 0.25, "truth": 1}, "must hold the reward as 'score'"),
         (lambda response: {"score": 1, "won": "no"}, "'no' as 'won'"),
         (lambda response: {"score": 1, "won": 0.5}, "0.5 as 'won'"),
+        (lambda response: -1e39, "line 1: .* too large for float32"),
+        (lambda response: 10**400, "finite number"),
         ({length: "2"}, "weight"),
         ({}, "at least one reward"),
     ],
