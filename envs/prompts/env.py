@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,7 @@ from .tools import Toolbox
 Named = str | Function  # `module:function`, or the function itself
 StepResult = tuple[Any, float, bool, bool, dict[str, Any]]
 
+_ROOM_FOR_A_TURN = 32  # tokens that frame a call and its result, whose texts can be shortened
 _EVALUATION_PREFIX = "eval/"  # begins the ids of `eval_file`'s rows
 _EVALUATION_SPLITS = "test", "validation", "valid", "val", "dev", "eval"
 
@@ -93,13 +94,22 @@ class PromptsEnv(TextEnv):
         text = json.dumps(filled, sort_keys=True, default=str)
         return hashlib.blake2b(text.encode(), digest_size=8).hexdigest()
 
-    def question(self, task: str) -> tuple[str, Any, list[Message], bool]:
-        """The row's line, prompt and tools, and whether more turns may follow.
-
-        The trainer checks that it fits, and so never has to cut it.
-        """
+    def question_fits(
+        self, task: str, length_of: Callable[..., int], limit: int, skip_long: bool
+    ) -> bool:
+        """Whether the row's prompt is within `limit` tokens. The trainer then never cuts it."""
         row = self._row_of(task)
-        return row.where, row.prompt, self._toolbox.schemas(row), bool(self._toolbox.tools)
+        limit -= _ROOM_FOR_A_TURN if self._toolbox.tools else 0
+        try:
+            length = length_of(row.prompt, self._toolbox.schemas(row))
+        except UserError as error:
+            raise UserError(f"{row.where}: {error}") from None
+        if length > limit and not skip_long:
+            raise UserError(
+                f"{row.where}: the prompt has {length} tokens, and may have {limit}. Raise "
+                "rollout.max_prompt_tokens, or leave such rows out by rollout.skip_long_rows=true."
+            )
+        return length <= limit
 
     def check_call(self, written: str) -> None:
         """Refuses a model whose template writes a call in a form that would not be run."""

@@ -6,7 +6,6 @@ import inspect
 import math
 import numbers
 import statistics
-import sys
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -208,8 +207,10 @@ def _finite(value: Any) -> float | None:
     """NumPy's and PyTorch's scalars, and their arrays of one value, count as numbers."""
     if hasattr(value, "item") and math.prod(getattr(value, "shape", ())) == 1:
         value = value.item()
-    is_finite = isinstance(value, numbers.Real) and abs(value) <= sys.float_info.max
-    return float(value) if is_finite else None
+    try:
+        return float(value) if isinstance(value, numbers.Real) and math.isfinite(value) else None
+    except OverflowError:  # a whole number beyond all floats
+        return None
 
 
 def _required_number(value: Any, what: str) -> float:

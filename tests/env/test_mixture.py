@@ -81,7 +81,8 @@ def test_a_parts_curriculum_follows_results_that_survive_json():
 def test_a_run_follows_a_curriculum_across_a_resume(tmp_path):
     """Four of eight tasks are played first. Only their results keep them out of the next update."""
     for updates in (1, 2):
-        train(small_config(env__id="tests.slow:Unsolved-v0", num_updates=updates), tmp_path)
+        settings = {"env__id": "tests.slow:Unsolved-v0", "env__win_threshold": 0}
+        train(small_config(**settings, num_updates=updates), tmp_path)
     first, second = (
         {row["task"] for row in read_lines(path)} for path in sorted(tmp_path.glob("rows/*"))
     )

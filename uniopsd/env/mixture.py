@@ -155,10 +155,10 @@ class Mixture(gymnasium.Env):
         fingerprint = self._instance(name).optional("fingerprint")
         return f"{name}/{fingerprint(own_task)}" if fingerprint else task
 
-    def question(self, task: str) -> Any:
+    def question_fits(self, task: str, *terms: Any) -> bool:
         name, own_task = self._split(task)
-        question = self._instance(name).optional("question")
-        return question and question(own_task)
+        fits = self._instance(name).optional("question_fits")
+        return fits is None or fits(own_task, *terms)
 
     def check_call(self, written: str) -> None:
         for name in self._parts:

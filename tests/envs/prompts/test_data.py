@@ -114,9 +114,10 @@ def options(tmp_path, levels, **more):
 
 
 def test_all_rows_train_and_nothing_is_evaluated_unless_asked(tmp_path, caplog):
-    train(
-        small_config(**options(tmp_path, ["0.25", "len(response)", "True", "0"])), tmp_path / "run"
-    )
+    settings = options(tmp_path, ["0.25", "len(response)", "True", "0"])
+    with pytest.raises(UserError, match=r"scored ranges from 0 to .*env\.win_threshold"):
+        train(small_config(**settings), tmp_path / "run")
+    train(small_config(**settings, env__win_threshold=0), tmp_path / "run")
     for row in read_lines(tmp_path / "run/rows/000001.jsonl"):
         assert row["reward"] == {"1": 0.25, "2": len(row["response"]), "3": 1, "4": 0}[row["task"]]
     assert (
