@@ -50,7 +50,9 @@ def test_an_unruly_environment_trains_alike_with_and_without_workers(tmp_path, m
     monkeypatch.chdir(tmp_path)
     settings, state = plain("Listed", unruly=str(tmp_path / "elsewhere")), random.getstate()
     for workers in (0, 2):
-        flags = small_flags(**settings, rollout__workers=workers, eval__every=2)
+        flags = small_flags(
+            **settings, rollout__workers=workers, eval__every=2, env__win_threshold=0
+        )
         assert len(printed(capfd, "train", *flags, f"--workdir=run{workers}")) == 1
     assert (
         os.getcwd() == str(tmp_path) and not os.listdir("elsewhere") and random.getstate() == state

@@ -8,6 +8,8 @@ import pytest
 
 from tests.servers import data_set_hub
 from uniopsd.errors import UserError
+from uniopsd_envs.index.cache import cached_index
+from uniopsd_envs.index.store import write_store
 from uniopsd_envs.searchqa import sources
 from uniopsd_envs.searchqa.env import SearchQAEnv
 from uniopsd_envs.searchqa.retrieval import Settings
@@ -60,6 +62,14 @@ def test_files_that_are_there_are_accepted(data):
     with hub() as server:
         assert SearchQAEnv(str(data.parent)).prepare()["train"] == {"nq": 2}
     assert server.requests == []
+
+
+def test_an_archive_that_is_indexed_already_stays_as_it_is(data):
+    (data / "corpus.jsonl").unlink()
+    (archive := data / "wiki-18.jsonl.gz").write_bytes(gzipped_tar(b'{"contents": "text"}'))
+    cached_index("searchqa-passages", [archive], lambda folder, _: write_store(["text"], folder))
+    summary = SearchQAEnv(str(data)).prepare()
+    assert (summary["corpus"], summary["passages"]) == ("wiki-18.jsonl.gz", 1)
 
 
 def test_a_bad_download_is_not_kept(tmp_path):
