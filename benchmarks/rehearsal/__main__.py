@@ -9,6 +9,7 @@ plays recorded episodes with real responses' thoughts, and drafts are accepted a
     steps          passes through the model in the rollout, one after another
     fresh_tokens   prompt tokens that were computed, in packs or in decode steps
     padded_tokens  the room that they were given, on all replicas
+    model_programs the decode and prefill programs that would be compiled
     host_seconds   for which the devices would wait: in the rollout, and for all of the host's work
                    on rows, teacher prompts and packing
 """
@@ -26,6 +27,7 @@ import numpy as np
 from benchmarks.rehearsal.counting import CountingRunner
 from benchmarks.rehearsal.script import scripted_episodes
 from benchmarks.sampler.acceptance import acceptance
+from benchmarks.work import learning_work
 from tests.data import shared, unpacked
 from uniopsd.config import Config
 from uniopsd.env.pool import Pool
@@ -76,6 +78,16 @@ def _pack(shapes: SamplerShapes, rows: list[Row], teacher_prompts: dict[int, Ids
         ids = [source[index] for index in indices], [turn.response_ids for turn in turns]
         allowed = [turn.allowed for turn in turns]
         list(pack_rows(*ids, shapes.layout, shapes.spec.replicas, allowed=allowed))
+
+
+def _gradient_waste(shapes: SamplerShapes, rows: list[Row]) -> dict[str, float]:
+    """The tokens and the pairs that packs compute, over those that their rows need."""
+    size = shapes.config.optim.minibatch_rows
+    work = learning_work([row.turn for row in rows], size, shapes.layout, shapes.spec.replicas)
+    return {
+        "gradient_tokens_over_needed": round(work.room / work.tokens, 2),
+        "gradient_pairs_over_needed": round(work.lane_pairs / work.pairs, 2),
+    }
 
 
 def _planned(
@@ -132,6 +144,7 @@ def rehearse(config: Config) -> dict[str, Any]:
         "steps": counts["steps"],
         "fresh_tokens": counts["fresh_tokens"],
         "padded_tokens": counts["padded_tokens"],
+        "model_programs": len(runner.programs),
         "host_seconds": round(sum(waits.values()), 2),
         "planned_steps": planned.steps,
         "planned_prompt_tokens": planned.prompt_tokens,
@@ -148,6 +161,8 @@ def rehearse(config: Config) -> dict[str, Any]:
         "tokens_per_step": round(response_tokens / max(counts["row_steps"], 1), 2),
         "cache_read_over_live": round(counts["pool_blocks"] / max(counts["live_blocks"], 1), 2),
         "cache_resizes": counts["cache_resizes"],
+        "least_rollout_seconds": round(timeline.device_seconds, 1),
+        **_gradient_waste(shapes, rows),
     }
 
 

@@ -73,17 +73,21 @@ class CountingRunner(ModelRunner):
     ) -> None:
         self.timeline = Timeline()
         self.counts = collections.Counter[str]()
+        self.programs: set[Any] = set()  # the shapes for which the model would be compiled
         self._chip, self._script, self._accepted = chip, script, accepted.tolist()
         self._slots: dict[tuple[int, int], _Speaking] = {}
         self._random = random.Random(0)
         self._pool_size = 0
         super().__init__(shapes, snapshot={})
 
-    def _pass_seconds(self, tokens: int) -> float:
-        """As long as reading the weights or the arithmetic takes, whichever is longer."""
+    def _pass_seconds(self, tokens: int, blocks: int = 0) -> float:
+        """As long as the weights' bytes or the arithmetic take, and then the cache's bytes."""
+        model = self.spec.architecture
         tensor = self.spec.mesh.size // self.spec.replicas
-        parameters = self.spec.architecture.parameters / tensor
-        return 2 * parameters * max(1 / self._chip.bandwidth, tokens / self._chip.flops)
+        per_weight = max(1 / self._chip.bandwidth, tokens / self._chip.flops)
+        per_token = 4 * model.attention_layers * model.kv_heads * model.head_dim
+        cache_seconds = blocks * self.shapes.block_size * per_token / self._chip.bandwidth
+        return (2 * model.parameters * per_weight + cache_seconds) / tensor
 
     def set_corpus(self, tokens: np.ndarray) -> None:
         super().set_corpus(tokens)
@@ -98,6 +102,8 @@ class CountingRunner(ModelRunner):
     def prefill(self, work: PrefillPass) -> None:
         self._put(work)
         beyond_last = work.held_blocks.shape[1]
+        if work.fresh.size:
+            self.programs.add(("prefill", work.pack.tokens.shape, work.fresh.shape))
         self.counts["steps"] += bool(work.fresh.size)
         self.counts["packed_passes"] += bool(work.fresh.size)
         self.counts["fresh_tokens"] += int((work.fresh < beyond_last).sum())
@@ -107,7 +113,9 @@ class CountingRunner(ModelRunner):
 
     def decode(self, settings: DecodeSettings, burst: Burst, temperature: float) -> Any:
         self._put(bundled(burst))
-        done = self.timeline.launch(settings.steps * self._pass_seconds(settings.shape.tokens))
+        self.programs.add(("decode", settings, self._pool_size))
+        step_seconds = self._pass_seconds(settings.shape.tokens, self._pool_size)
+        done = self.timeline.launch(settings.steps * step_seconds)
         with self.timeline.paused():
             self._count_burst(settings, burst)
             return done, self._answer(settings, burst)
@@ -149,7 +157,8 @@ class CountingRunner(ModelRunner):
 
     def decode_choices(self, step: ConstrainedStep, block_tables: np.ndarray) -> Any:
         self._put((step.tokens, step.options, block_tables))
-        done = self.timeline.launch(self._pass_seconds(step.tokens.token.shape[1]))
+        self.programs.add(("choices", step.run, step.options.tokens.shape, self._pool_size))
+        done = self.timeline.launch(self._pass_seconds(step.tokens.token.shape[1], self._pool_size))
         with self.timeline.paused():
             self.counts["steps"] += 1
             self.counts["all_tokens"] += step.tokens.token.size

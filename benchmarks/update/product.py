@@ -8,9 +8,9 @@ from unittest import mock
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from benchmarks.update.workload import MODEL, new_chat, response_length
+from benchmarks.update.workload import new_chat, response_length
+from benchmarks.work import learning_work
 from uniopsd.cluster.devices import start_jax
 from uniopsd.cluster.placement import checked_spec
 from uniopsd.config import Config
@@ -19,7 +19,6 @@ from uniopsd.env.pool import Pool
 from uniopsd.evaluation.agents import collector_of, initial_state
 from uniopsd.learn.scores import Scorer
 from uniopsd.methods.table import method_of
-from uniopsd.model.packing import pack_rows
 from uniopsd.records import Ids, Row
 from uniopsd.rollout.source import OnPolicySource
 from uniopsd.sampling import local
@@ -70,29 +69,12 @@ class Product:
 
     def learning_work(self) -> dict[str, float]:
         """The FLOPs that the last gradient steps needed: none for padding or repeated tokens."""
-        shapes = self.spec.architecture.shapes()
-        per_token = sum(np.prod(shape) for name, shape in shapes.items() if name.endswith("kernel"))
-        per_attended_pair = 2 * MODEL["hidden_size"] * MODEL["num_hidden_layers"]
-        per_target = np.prod(shapes["embed"])
-        size = self.config.optim.minibatch_rows
-        products = distinct = written_out = room = 0
-        for start in range(0, len(self.rows), size):
-            turns = [row.turn for row in self.rows[start : start + size]]
-            prompts = [turn.prompt_ids for turn in turns]
-            responses = [turn.response_ids for turn in turns]
-            for batch in pack_rows(prompts, responses, self.policy.layout, 1):
-                places = batch.places
-                tokens = len({(place.lane, index) for place in places for index in place.path})
-                products += tokens * per_token
-                products += (batch.pack.positions.sum() + tokens) * per_attended_pair
-                products += (batch.pack.sources >= 0).sum() * per_target
-                distinct += tokens
-                room += batch.pack.tokens.size
-                written_out += sum(len(place.path) for place in places)
+        turns = [row.turn for row in self.rows]
+        work = learning_work(turns, self.config.optim.minibatch_rows, self.policy.layout)
         return {
-            "flops": 6.0 * float(products),
-            "shared": 1 - distinct / written_out,
-            "padding": 1 - distinct / room,
+            "flops": 3.0 * work.forward_flops(self.spec.architecture),
+            "shared": 1 - work.tokens / work.written_out,
+            "padding": 1 - work.tokens / work.room,
         }
 
     def product_rate(self) -> float:
