@@ -85,7 +85,7 @@ class CountingRunner(ModelRunner):
         model = self.spec.architecture
         tensor = self.spec.mesh.size // self.spec.replicas
         per_weight = max(1 / self._chip.bandwidth, tokens / self._chip.flops)
-        per_token = 4 * model.attention_layers * model.kv_heads * model.head_dim
+        per_token = 2 * model.cached_per_token
         cache_seconds = blocks * self.shapes.block_size * per_token / self._chip.bandwidth
         return (2 * model.parameters * per_weight + cache_seconds) / tensor
 

@@ -1,11 +1,11 @@
-import types
-
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
 from uniopsd.cluster.cpu import CpuBackend
 from uniopsd.model.backend import Backend
+from uniopsd.model.families import read_architecture
+from uniopsd.model.hub.description import read_model_config
 from uniopsd.model.sharding import make_mesh
 from uniopsd.model.spec import ModelSpec
 from uniopsd.sampling.block_manager import BlockManager
@@ -17,8 +17,8 @@ from uniopsd.text.chat import Limits
 OLDEST_FIRST = np.array([[0, 1, 2]])
 
 
-def shapes_of(backend, slots=3, response=8, **settings):
-    model = types.SimpleNamespace(recurrent_layers=0)
+def shapes_of(backend, slots=3, response=8, model="builtin:household", **settings):
+    model = read_architecture(read_model_config(model))
     spec = ModelSpec(model, make_mesh(1, 1), 0, backend=backend)
     return SamplerShapes(freeze(settings), spec, Limits(2048 - response, response, 8), slots)
 
@@ -48,6 +48,14 @@ def test_an_accelerators_pool_follows_the_live_tokens_and_not_the_longest_sequen
     assert manager.pool_size == 4 + 1 + 1
     manager.reserve(np.array([[0, 0, 700]]), OLDEST_FIRST)
     assert manager.pool_size == 3 and manager.capacities.tolist() == [[0, 0, 768]]
+
+
+def test_an_accelerator_compiles_no_pool_or_prefill_that_saves_little():
+    """Three blocks in 16 slots take 453 MB, and four take 604, beside 6,172 MB of weights."""
+    shapes = shapes_of(Backend(), 16, 512, "Qwen/Qwen2.5-3B-Instruct")
+    assert shapes.pool_sizes == [16 * blocks for blocks in (3, 4, 6, 8)]
+    assert shapes.prefill_layout.shapes(1500) == [(1, 2048)]
+    assert {shapes.prefill_room(tokens) for tokens in range(1, 2049)} == {512, 2048}
 
 
 def test_idle_slots_lose_their_later_blocks_first():

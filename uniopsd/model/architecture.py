@@ -228,6 +228,11 @@ class Architecture:
         return sum(map(math.prod, kernels))
 
     @property
+    def cached_per_token(self) -> int:
+        """The elements of a token's keys and values, in all layers."""
+        return 2 * self.attention_layers * self.kv_heads * self.head_dim
+
+    @property
     def largest_tensor_axis(self) -> int:
         """A tensor axis must divide this, so that every device holds whole heads."""
         key_heads = self.delta_net.key_heads if self.delta_net else 0

@@ -17,6 +17,7 @@ _DRAFTED_PROMPT_TOKENS = 1024  # Drafts look through so much of a prompt's end.
 _LARGEST_CHUNK = 64
 _LONGEST_CHUNKED_PROMPT = 1024
 _FINEST_PREFILL_STEP = 256  # tokens between prefill shapes; less would not repay its compilation
+_SMALL_POOL = 1 / 12  # of the weights. A still smaller pool would not repay its compilation.
 
 
 def round_up(count: int, step: int) -> int:
@@ -83,7 +84,13 @@ class SamplerShapes:
         per_slot = {1 << power for power in range(most.bit_length())}
         if self.spec.cache.reads_idle_blocks:
             per_slot |= {3 * count for count in per_slot if 3 * count < most}
-        return [self.slots * count for count in sorted(per_slot | {most})]
+        sizes = [self.slots * count for count in sorted(per_slot | {most})]
+        if not self.spec.cache.reads_idle_blocks:
+            return sizes
+        model = self.spec.architecture
+        block = self.block_size * model.cached_per_token
+        small = [size for size in sizes if size * block <= _SMALL_POOL * model.parameters]
+        return sizes[max(len(small) - 1, 0) :]
 
     def rows(self, sequences: int) -> int:
         """The batch size for so many sequences on the busiest replica."""
@@ -152,12 +159,22 @@ class SamplerShapes:
 
     @property
     def prefill_layout(self) -> Layout:
-        """Few shapes, since only attention sees a pack's padding."""
-        return dataclasses.replace(self.layout, sizes=min(self.layout.sizes, 2))
+        """Few shapes, since only attention sees a pack's padding.
+
+        Unrolled layers compile slowly, so they get one: half a pack, as a burst admits few prompts.
+        """
+        layout = self.layout
+        if self.spec.backend.static_decoding:
+            return dataclasses.replace(layout, tokens=-(-layout.tokens // 2), sizes=1)
+        return dataclasses.replace(layout, sizes=min(layout.sizes, 2))
 
     def prefill_room(self, tokens: int) -> int:
         """The padded count of a pack's fresh tokens. Steps are fine, since a burst admits few."""
         layout = self.layout
+        if self.spec.backend.static_decoding:  # A quarter suits conversations, mostly cached.
+            whole = self.prefill_layout.tokens
+            quarter = -(-whole // 4)
+            return round_up(tokens, quarter if layout.sizes > 1 and tokens <= quarter else whole)
         sizes = max(layout.sizes, min(layout.sizes**2, layout.tokens // _FINEST_PREFILL_STEP))
         step = -(-layout.tokens // sizes)
         if sizes > 1 and tokens <= _FINEST_PREFILL_STEP:

@@ -19,7 +19,7 @@ from uniopsd.learn.scores import score_pack, top_of_pack
 from uniopsd.methods import Method
 from uniopsd.model.cache_contract import KVCache
 from uniopsd.model.kv_cache import PACKED, abstract_cache, recall, store_prompts
-from uniopsd.model.packing import Pack, batch_layout
+from uniopsd.model.packing import Layout, Pack, batch_layout
 from uniopsd.model.recurrent_state import abstract_state
 from uniopsd.model.sharding import LANES, weight_sharding
 from uniopsd.model.spec import ModelSpec
@@ -100,9 +100,9 @@ class Shapes:
     def lanes(self, *shape: int, dtype: Any = np.int32) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(shape, dtype, sharding=NamedSharding(self.spec.mesh, LANES))
 
-    def pack(self, longest_row: int) -> Pack:
+    def pack(self, longest_row: int, layout: Layout | None = None) -> Pack:
         """The largest that such rows can fill. A row's last token is no input."""
-        layout = batch_layout(self.config, self.spec, sum(self.limits))
+        layout = layout or batch_layout(self.config, self.spec, sum(self.limits))
         largest = {layout.shapes(length)[-1] for length in range(1, longest_row)}
         lanes, width = max(largest, key=lambda shape: (math.prod(shape), shape[1]))
         array = functools.partial(self.lanes, lanes * self.spec.replicas)
@@ -165,7 +165,8 @@ def _prefilling(shapes: Shapes, resident: dict[str, Any]) -> dict[str, Program]:
     def per_replica(*shape: int) -> jax.ShapeDtypeStruct:
         return _placed(jax.ShapeDtypeStruct((spec.replicas, *shape), np.int32), spec)
 
-    pack = _placed(dataclasses.replace(shapes, spec=spec).pack(shapes.limits.prompt), spec)
+    on_its_mesh = dataclasses.replace(shapes, spec=spec)
+    pack = _placed(on_its_mesh.pack(shapes.limits.prompt, sampler.prefill_layout), spec)
     per_token = per_replica(pack.tokens.size // spec.replicas)
     packed = _placed(recall.eval_shape(spec, cache, per_token, per_token), spec, PACKED)
     blocks = per_replica(sampler.pool_sizes[-1])

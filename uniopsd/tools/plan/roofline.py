@@ -80,7 +80,7 @@ class Roofline:
         state = device_bytes(abstract_state(sampler.spec, sampler.slots))
         fixed = device_bytes(self.shapes.snapshot) + _PASSES_OVER_STATE * state
         live_blocks = sampler.slots * math.ceil(self.row_tokens / sampler.block_size)
-        pool_share = min(live_blocks / sampler.pool_sizes[-1], 1)
+        pool_share = min(max(live_blocks, sampler.pool_sizes[0]) / sampler.pool_sizes[-1], 1)
         moved = fixed + (costs.bytes_moved / sampler.burst - fixed) * pool_share
         step_tokens = sampler.spec.replicas * sampler.step(sampler.slots, prompts_wait=False).tokens
         arithmetic = self._arithmetic(step_tokens * self.model.forward_flops(1, 1))
