@@ -9,7 +9,7 @@ import torch
 from tests import models
 from uniopsd.config import LossConfig, OptimConfig
 from uniopsd.learn import minibatches, optimiser
-from uniopsd.learn.losses import PolicyLoss, Targets
+from uniopsd.learn.losses import PolicyLoss, Targets, imitation_loss
 from uniopsd.model.packing import Layout, pack_rows
 from uniopsd.model.spec import new_learner
 from uniopsd.records import Example
@@ -106,6 +106,20 @@ def test_warm_up_starts_from_zero(update, share):
     rate = minibatches.learning_rate(OptimConfig(warmup_updates=15), update)
     assert rate == pytest.approx(1e-6 * share)
     assert minibatches.learning_rate(OptimConfig(), update) == 1e-6
+
+
+def test_a_repeated_pattern_of_layers_gets_pytorchs_gradient_on_one_device(tmp_path):
+    """As in every released Qwen3.5, some weights are in one layer of a repeat and some in all."""
+    model = models.random_model("qwen3_5_text", num_hidden_layers=4)
+    model.save_pretrained(tmp_path)
+    spec, weights = models.load(tmp_path)
+    prompt, response = np.arange(2, 9, dtype=np.int32), np.arange(20, 25, dtype=np.int32)
+    (-models.torch_logprobs(model, prompt, response).mean()).backward()
+    layout = Layout(16, 16, 1, 16, with_paths=True)
+    examples = [Example(prompt, response)]
+    gradient, _ = optimiser.mean_gradient(spec, layout, imitation_loss, weights, {}, examples)
+    for name, slope in as_ours(model, tmp_path / "gradient", lambda x: x.grad).items():
+        np.testing.assert_allclose(gradient[name], slope, atol=2e-5, rtol=1e-3, err_msg=name)
 
 
 def test_a_packs_gradient_is_added_in_place(tmp_path):

@@ -71,17 +71,18 @@ class _Stretch(NamedTuple):
 
     def by_repeat(self, stacks: Weights) -> Weights:
         """Its part of each stack as [repeat, layer, ...], without a layer axis of length 1."""
+        shares = {name: _count_with(name, self.pattern) for name in stacks}
+        # Even a slice of all of a stack keeps its gradient from being added in place. But JAX 0.10
+        # gives gradients to the wrong weights if a scan adds only some of them in place.
+        if all(shares[name] == 1 and len(stacks[name]) == self.repeats for name in stacks):
+            return stacks
         parts = {}
-        for name, stack in stacks.items():
-            share = _count_with(name, self.pattern)
-            if share == 1 and self.repeats == len(stack):
-                # Even a slice of all of it would keep its gradient from being added in place.
-                parts[name] = stack
-            elif share:
+        for name, share in shares.items():
+            if share:
                 start = _count_with(name, self.before)
-                part = jax.lax.slice_in_dim(stack, start, start + self.repeats * share)
+                part = jax.lax.slice_in_dim(stacks[name], start, start + self.repeats * share)
                 leading = (self.repeats, share) if share > 1 else (self.repeats,)
-                parts[name] = part.reshape(*leading, *stack.shape[1:])
+                parts[name] = part.reshape(*leading, *part.shape[1:])
         return parts
 
 
