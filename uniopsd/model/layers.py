@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from uniopsd.model.architecture import Attention, DeltaNet, Rope
 from uniopsd.model.delta_net import DeltaInputs
 from uniopsd.model.mixer import Mixer
-from uniopsd.model.primitives import Heads, Hidden, cos_and_sin, project
+from uniopsd.model.primitives import Heads, Hidden, cos_and_sin, kept_apart, project
 from uniopsd.model.sharding import FEATURES, constrain
 from uniopsd.model.spec import ModelSpec
 from uniopsd.records import Weights
@@ -56,7 +56,7 @@ class Linear(nnx.Module):
     def __call__(self, inputs: Hidden) -> Hidden:
         outputs = project(inputs, self.kernel[...])
         if self.lora_a is not None:
-            narrow = project(inputs, self.lora_a[...]) * self.lora_scale
+            narrow = project(kept_apart(inputs), self.lora_a[...]) * self.lora_scale
             outputs += project(narrow, self.lora_b[...])
         if self.bias is not None:
             outputs += self.bias[...].astype(outputs.dtype)
@@ -186,9 +186,7 @@ class DeltaBranch(nnx.Module):
         key_dim, value_dim = self.kind.key_dim, self.kind.value_dim
         *wide, to_a, to_b = self.inputs
         q, k, v, z = _normed_into(self.spec, self.norm, wide, hidden)
-        # On a GPU, XLA joins matrices that share an input, and copies them if any is narrow.
-        apart = jax.lax.optimization_barrier(hidden)
-        a, b = _normed_into(self.spec, self.norm, (to_a, to_b), apart)
+        a, b = _normed_into(self.spec, self.norm, (to_a, to_b), kept_apart(hidden))
         q_taps, k_taps, v_taps = (taps[...].astype(dtype) for taps in self.taps)
         step_bias = self.step_bias[...].astype(dtype)  # as the sampler's copy has it
         step = jax.nn.softplus(a.astype(jnp.float32) + step_bias)

@@ -43,6 +43,11 @@ def _project_backward(saved: tuple[Hidden, Array], grad: Hidden) -> tuple[Hidden
 project.defvjp(lambda x, kernel: (project(x, kernel), (x, kernel)), _project_backward)
 
 
+def kept_apart(inputs: Hidden) -> Hidden:
+    """For a narrow matrix. A GPU's XLA joins matrices that share an input, and would copy them."""
+    return jax.lax.optimization_barrier(inputs)
+
+
 def placed(whole: Array, places: Any, values: Any) -> Array:
     """`whole` with `values` at distinct `places`. One that lies beyond its end is dropped.
 
