@@ -24,6 +24,17 @@ class OutOfStep(UserError):
     """A fault that the other hosts cannot be told of, because they wait somewhere else."""
 
 
+def _first_hosts_address() -> str | None:
+    """As `jax.distributed.initialize` would find it, which has no public way to tell."""
+    from jax._src.clusters import ClusterEnv
+
+    given = os.environ.get("JAX_COORDINATOR_ADDRESS")
+    address, *_ = ClusterEnv.auto_detect_unset_distributed_params(
+        given, None, None, None, None, 300
+    )
+    return address
+
+
 def join(config: MeshConfig) -> None:
     """Connects to the other hosts, if there are any. This must precede all other use of JAX."""
     if not (config.distributed or config.coordinator) or jax.distributed.is_initialized():
@@ -43,7 +54,13 @@ def join(config: MeshConfig) -> None:
             "cluster_detection_method": "deactivate",
         }
     else:  # JAX finds the rest in what Slurm or a TPU pod tells it.
-        cluster = {"local_device_ids": slurm.local_gpus(os.environ)}
+        address = _first_hosts_address()
+        cluster = {
+            "coordinator_address": address,
+            # Left to itself, JAX listens on every address of the machine.
+            "coordinator_bind_address": os.environ.get("JAX_COORDINATOR_BIND_ADDRESS", address),
+            "local_device_ids": slurm.local_gpus(os.environ),
+        }
     try:
         jax.distributed.initialize(
             heartbeat_timeout_seconds=config.timeout,
