@@ -58,7 +58,9 @@ def test_lengths_turns_spreads_and_dropped_groups():
 
 def test_drift_is_logged_only_where_something_was_scored_again():
     assert "rollout/sampler_drift" not in logged()[0]
-    assert logged(rescored=True)[0]["rollout/sampler_drift"] == 0.25
+    metrics, _ = logged(rescored=True)  # The trainer finds each token e^-0.25 times as likely.
+    assert metrics["rollout/sampler_drift"] == metrics["rollout/sampler_drift_mean"] == 0.25
+    assert metrics["rollout/sampler_kl"] == pytest.approx(0.7788008 - 1 + 0.25, abs=1e-6)
 
 
 def test_what_stands_out_is_said_with_its_remedy(caplog):

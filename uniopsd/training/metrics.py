@@ -69,13 +69,18 @@ def _of_responses(rows: Sequence[Row], config: Config) -> Metrics:
 def _drift(experience: Experience) -> Metrics:
     """How far the sampler's log-probabilities lie from the trainer's, where both exist."""
     differences = [
-        row.turn.logprobs - scores.behaviour
+        _of_free_tokens(scores.behaviour - row.turn.logprobs, row)
         for row, scores in zip(experience.rows, experience.scores, strict=True)
         if scores.rescored
     ]
-    if not differences:
+    if not sum(map(len, differences)):
         return {}
-    return {"sampler_drift": float(np.abs(np.concatenate(differences)).max())}
+    log_ratios = np.concatenate(differences).astype(np.float64)  # the trainer's to the sampler's
+    return {
+        "sampler_drift": float(np.abs(log_ratios).max()),
+        "sampler_drift_mean": float(np.abs(log_ratios).mean()),
+        "sampler_kl": float((np.expm1(log_ratios) - log_ratios).mean()),  # Schulman's k3
+    }
 
 
 def _of_free_tokens(values: Values, row: Row) -> Values:
