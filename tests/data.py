@@ -5,7 +5,6 @@ import tarfile
 from pathlib import Path
 
 import filelock
-import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
 CACHE = Path(os.environ.get("UNIOPSD_TEST_CACHE", "~/.cache/uniopsd-tests")).expanduser()
@@ -19,6 +18,8 @@ DATA = Path(
 def shared(name):
     """The path of a data file. Skips the test where the data is absent."""
     if not (DATA / name).exists():
+        import pytest  # The benchmarks need none where the data is there.
+
         pytest.skip(f"needs {DATA / name}; see CONTRIBUTING.md")
     return DATA / name
 

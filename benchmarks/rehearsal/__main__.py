@@ -112,7 +112,7 @@ def rehearse(config: Config) -> dict[str, Any]:
     tokenizer = description.load_tokenizer(shared("qwen2.5/tokenizer"))
     chat = Chat(tokenizer, (tokenizer.eos_token_id,), token_limits(config, architecture.positions))
     episodes, script = scripted_episodes(config, chat, config.seed)
-    slots = slots_for(config.rollout.slots, len(episodes), spec.replicas)
+    slots = slots_for(config, spec, len(episodes))
     shapes = SamplerShapes(config, spec, chat.limits, slots)
 
     with Pool(config) as pool:  # Its workers start meanwhile, as they do once in a run.

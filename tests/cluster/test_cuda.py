@@ -2,6 +2,7 @@
 
 import dataclasses
 import types
+from unittest import mock
 
 import jax
 import numpy as np
@@ -12,21 +13,34 @@ from uniopsd.config import MeshConfig
 from uniopsd.errors import UserError
 from uniopsd.model.families import read_architecture
 from uniopsd.model.hub.description import read_model_config
+from uniopsd.model.sharding import make_mesh
 from uniopsd.settings import freeze
 
 
-def spec_on(kind, capability, settings):
+def spec_on(kind, capability, settings, model="builtin:household", gigabytes=16):
     device = types.SimpleNamespace(
         platform="gpu", device_kind=kind, compute_capability=capability, process_index=0
     )
-    mesh = types.SimpleNamespace(
-        devices=np.array([[device]]), shape={"fsdp": 1, "tensor": 1}, size=1
-    )
+    mesh = make_mesh(1, 1)
     cuda.warn_of_no_bfloat16.cache_clear()
-    architecture = read_architecture(read_model_config("builtin:household"))
-    return placement.model_spec(
-        freeze({"model.remat": "never"}, settings), architecture, mesh, 16 * 10**9
-    )
+    architecture = read_architecture(read_model_config(model))
+    with mock.patch.dict(vars(mesh), devices=np.array([[device]])):
+        return placement.model_spec(freeze(settings), architecture, mesh, int(gigabytes * 1e9))
+
+
+@pytest.mark.parametrize(
+    ("gigabytes", "settings", "chosen"),
+    [
+        (78, {}, (False, 4096, 64)),  # 55.5 GB of weights and sums, and 11.3 of activations
+        (70, {}, (True, 4096, 64)),
+        (23, {"model.lora_rank": 16}, (True, 4096, 32)),  # 12.7 GB of weights, and 94 MB a slot
+        (14, {"model.lora_rank": 16}, (True, 2048, 4)),
+        (23, {"model.lora_rank": 16, "model.remat": "never"}, (False, 4096, 32)),
+    ],
+)
+def test_sizes_follow_from_the_cards_memory(gigabytes, settings, chosen):
+    spec = spec_on("card", "8.9", settings, "Qwen/Qwen2.5-3B-Instruct", gigabytes)
+    assert (spec.remat, spec.backend.tokens, spec.backend.slots) == chosen
 
 
 @pytest.mark.parametrize(
@@ -90,11 +104,14 @@ def test_gpus_that_would_stay_idle_are_refused():
         slurm.local_gpus(task("0,1,2,3", "3", 0))
 
 
-def test_jax_is_told_the_tasks_gpus(monkeypatch):
+def test_jax_is_told_the_tasks_gpus_and_listens_on_the_first_node_alone(monkeypatch):
     told = {}
     monkeypatch.setattr(jax.distributed, "initialize", lambda **arguments: told.update(arguments))
     monkeypatch.setattr(jax.config, "update", lambda *_: None)
-    for name, value in task("0", "8", 5, SLURM_GPUS_PER_TASK="1").items():
+    job = {"SLURM_JOB_ID": "7", "SLURM_STEP_NODELIST": "localhost", "JAX_COORDINATOR_PORT": "4321"}
+    job |= {"SLURM_NTASKS": "8", "SLURM_PROCID": "5", "SLURM_STEP_NUM_NODES": "1"}
+    for name, value in task("0", "8", 5, SLURM_GPUS_PER_TASK="1", **job).items():
         monkeypatch.setenv(name, value)
     hosts.join(dataclasses.replace(MeshConfig(), distributed=True))
     assert told["local_device_ids"] == [0]
+    assert told["coordinator_bind_address"] == told["coordinator_address"] == "localhost:4321"

@@ -5,9 +5,10 @@ import pytest
 
 from tests.runs import cli
 from uniopsd.cluster import variables as flag_table
-from uniopsd.cluster.devices import keep_compiled_programs
+from uniopsd.cluster.devices import keep_compiled_programs, start_jax
 from uniopsd.cluster.variables import advised
 from uniopsd.errors import UserError
+from uniopsd.settings import freeze
 
 NEW, OLD = "XLA_CLIENT_MEM_FRACTION", "XLA_PYTHON_CLIENT_MEM_FRACTION"
 
@@ -41,6 +42,16 @@ def test_pipelining_is_asked_for_by_this_releases_names(monkeypatch, version, fl
         flag.format("reduce_scatter"),
         own,
     ]
+
+
+def test_the_same_bits_are_asked_of_a_gpu_on_request_and_never_too_late(monkeypatch):
+    flag = "--xla_gpu_exclude_nondeterministic_ops=true"
+    assert flag in advised("gpu", {}, deterministic=True)["XLA_FLAGS"].split()
+    assert flag not in advised("gpu", {})["XLA_FLAGS"]
+    jax.devices()
+    monkeypatch.setattr("uniopsd.cluster.plugins.installed", lambda: {"cuda": "gpu"})
+    with pytest.raises(UserError, match="Start a new process"):
+        start_jax(freeze({"batch.deterministic": True}))
 
 
 def test_the_users_flags_stand():

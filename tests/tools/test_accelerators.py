@@ -53,7 +53,9 @@ setup = set_up(load_config("quickstart:grpo", {settings!r}), parse_hardware({nam
 def text(name):
     return setup.programs[name].function.lower(*setup.programs[name].arguments).as_text()
 print(json.dumps({expression}))"""
-    variables = hardware.child_environment(hardware.parse_hardware(name))
+    variables = hardware.child_environment(
+        hardware.parse_hardware(name), settings.get("batch.deterministic", False)
+    )
     printed = subprocess.check_output([sys.executable, "-c", code], env=variables, cwd=ROOT)
     return json.loads(printed.splitlines()[-1])
 
@@ -98,6 +100,21 @@ def test_drafts_and_chunks_bring_no_wait_no_exchange_and_no_copy_of_the_cache(co
     assert decode["donated_bytes"] >= cache > 4 * decode["working_bytes"]
     # For each of a sequence's six tokens, that is under a third of what a plain step may move.
     assert decode["costs"]["bytes_moved"] / 4 / 6 < 1.3 * (WEIGHTS + cache) / 3
+
+
+def test_the_same_bits_cost_the_cache_no_sorting(config):
+    """Where XLA cannot tell that a scatter's places are distinct, it sorts all that is stored."""
+    settings = {"rollout.max_prompt_tokens": 2048, "batch.deterministic": True}
+    store = in_a_compiler(config, "h100", 'setup.step("store")', **settings)
+    assert store["costs"]["bytes_moved"] < store["resident_bytes"]["KV cache"]
+    assert store["working_bytes"] < store["resident_bytes"]["prompts"]
+
+
+def test_an_adapter_makes_a_decode_step_copy_no_weights(config):
+    decode = in_a_compiler(config, "rtx4090", 'setup.step("decode")', **{"model.lora_rank": 16})
+    cache = decode["resident_bytes"]["KV cache"]
+    assert decode["costs"]["bytes_moved"] / 16 < 1.5 * (WEIGHTS + cache)  # A copy would triple it.
+    assert decode["working_bytes"] < MATRIX
 
 
 def test_weights_and_gradients_travel_a_layer_at_a_time_behind_arithmetic(on_four_gpus):

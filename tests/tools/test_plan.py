@@ -13,6 +13,7 @@ from uniopsd import cli
 from uniopsd.errors import UserError
 from uniopsd.model.packing import batch_layout, pack_rows
 from uniopsd.settings import load_config
+from uniopsd.text.chat import Limits
 from uniopsd.tools.plan import compiler, hardware
 from uniopsd.tools.plan.account import account, set_up
 from uniopsd.tools.plan.costs import Costs, collectives, costs_of
@@ -149,7 +150,20 @@ def test_costs_are_read_from_a_program(monkeypatch):
     }
 
 
+def test_typical_lengths_are_the_recorded_means_for_the_papers_limits():
+    assert Lengths.typical(50, Limits(2048, 512, 2048)) == (32, 467, 238)
+    assert Lengths.typical(1, Limits(8, 1, 8)) == (1, 2, 1)
+
+
+def test_scoring_holds_one_rounded_copy_of_the_weights_that_are_not_rounded_yet():
+    programs = on_one_device().programs
+    assert programs["policy"].resident_bytes["snapshot"] == 2 * QWEN_3B
+    assert "snapshot" not in programs["reference"].resident_bytes
+
+
 def test_hardware_names_and_slices():
+    assert parse_hardware("RTX-4090:2") == Hardware("rtx4090", 2)
+    assert parse_hardware("24GB").chip.memory == 24 * 10**9
     assert parse_hardware(" H100") == Hardware("h100", 1)
     assert hardware.tpu_slice(Hardware("v6e", 8)) == [2, 4]
     slices = [hardware.tpu_slice(Hardware("v5p", count)) for count in (1, 8, 9, 32, 128)]

@@ -12,6 +12,7 @@ from uniopsd.cluster import cuda, hosts, plugins, variables
 from uniopsd.cluster.cpu import allocator
 from uniopsd.config import Config
 from uniopsd.console import progress
+from uniopsd.errors import UserError
 from uniopsd.files import cache_dir
 from uniopsd.model.sharding import make_mesh
 
@@ -52,12 +53,26 @@ def keep_compiled_programs(platform: str, processes: int) -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
+def _check_not_too_late() -> None:
+    """XLA reads its flags once, as it starts."""
+    from jax._src.xla_bridge import backends_are_initialized
+
+    flag = f"--{variables.DETERMINISTIC}=true"
+    if backends_are_initialized() and flag not in os.environ.get("XLA_FLAGS", ""):
+        raise UserError(
+            "batch.deterministic cannot take effect, since this process has used JAX without it. "
+            f"Start a new process, or put {flag} in XLA_FLAGS before JAX starts."
+        )
+
+
 def start_jax(config: Config, cpu_will_do: bool = False) -> Mesh:
     """Sets JAX up, joins the other hosts and returns the mesh."""
     # All this must precede JAX's threads, so it cannot ask JAX which devices there are.
     installed = plugins.installed()
+    if config.batch.deterministic and "gpu" in installed.values():
+        _check_not_too_late()
     for platform in installed.values():
-        os.environ.update(variables.advised(platform, os.environ))
+        os.environ.update(variables.advised(platform, os.environ, config.batch.deterministic))
     if "gpu" in installed.values():
         conflict = cuda.library_conflict(cuda.installed_libraries())
         if conflict:

@@ -2,11 +2,13 @@
 
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import psutil
 
 from uniopsd.config import Config
 from uniopsd.errors import UserError
+from uniopsd.model.recurrent_state import abstract_state
 from uniopsd.model.sharding import TENSOR
 from uniopsd.model.spec import ModelSpec
 
@@ -55,10 +57,27 @@ def activation_bytes(spec: ModelSpec, tokens: int) -> int:
     return tokens * model.layers * per_layer * jnp.dtype(spec.dtype).itemsize
 
 
+def kept_bytes(spec: ModelSpec, tokens: int) -> int:
+    """The same with the spec's rematerialisation, which keeps only each layer's input."""
+    activations = activation_bytes(spec, tokens)
+    if not spec.remat:
+        return activations
+    model = spec.architecture
+    inputs = tokens * model.layers * model.width * jnp.dtype(spec.dtype).itemsize
+    return inputs + 2 * activations // model.layers
+
+
+def slot_bytes(spec: ModelSpec, tokens: int) -> int:
+    """What a device keeps for one of the sampler's slots, at so many tokens."""
+    cache = tokens * spec.architecture.cached_per_token * jnp.dtype(spec.dtype).itemsize
+    states = jax.tree.leaves(abstract_state(spec, slots=1))
+    recurrent = sum(state.size * state.dtype.itemsize for state in states) // spec.replicas
+    return (cache + recurrent) // spec.mesh.shape[TENSOR]
+
+
 def expected_bytes(config: Config, spec: ModelSpec) -> int:
     """A rough peak per device in training, with the interpreter's share on a CPU."""
-    activations = activation_bytes(spec, config.batch.tokens or spec.backend.tokens)
-    kept = activations // spec.architecture.layers * 2 if spec.remat else activations
+    kept = kept_bytes(spec, config.batch.tokens or spec.backend.tokens)
     return weight_bytes(spec, training=True) + kept + _INTERPRETER_BYTES * (spec.platform == "cpu")
 
 

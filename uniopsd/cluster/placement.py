@@ -5,7 +5,7 @@ import dataclasses
 import jax
 from jax.sharding import Mesh
 
-from uniopsd.cluster import cuda, hosts, memory
+from uniopsd.cluster import cuda, hosts, memory, sizes
 from uniopsd.cluster.cpu import cpu_backend
 from uniopsd.cluster.kernel_choice import choose_kernel, with_sound_kernel
 from uniopsd.config import Config
@@ -14,12 +14,10 @@ from uniopsd.errors import UserError
 from uniopsd.model.architecture import Architecture
 from uniopsd.model.families import read_architecture
 from uniopsd.model.hub.description import read_model_config
-from uniopsd.model.packing import batch_layout
 from uniopsd.model.sharding import check_tensor_axis
 from uniopsd.model.spec import ModelSpec
 
 _MOST_UNROLLED_LAYERS = 8
-_TIGHT_SHARE = 0.6  # of a device's memory; beyond it, activations are computed again and not kept
 
 
 def _compute_dtype(asked: str, device: jax.Device) -> str:
@@ -32,23 +30,8 @@ def _compute_dtype(asked: str, device: jax.Device) -> str:
     return "float32" if device.platform == "cpu" or lacks_bfloat16 else "bfloat16"
 
 
-def _memory_is_tight(config: Config, spec: ModelSpec, device_bytes: int) -> bool:
-    """Whether the largest pack's activations, if all were kept, would crowd the device."""
-    row_tokens = config.rollout.max_prompt_tokens + config.rollout.max_response_tokens
-    layout = batch_layout(config, spec, row_tokens + config.teacher.max_prefix_tokens)
-    lanes, width = layout.shapes(row_tokens - 1)[-1]
-    needed = memory.weight_bytes(spec, training=True) + memory.activation_bytes(spec, lanes * width)
-    return needed > _TIGHT_SHARE * device_bytes
-
-
-def model_spec(
-    config: Config,
-    architecture: Architecture,
-    mesh: Mesh,
-    device_bytes: int | None = None,
-    teacher: ModelSpec | None = None,
-) -> ModelSpec:
-    """How the model will run on the mesh's hardware, beside any second model that teaches it."""
+def _on_hardware(config: Config, architecture: Architecture, mesh: Mesh) -> ModelSpec:
+    """The type, the kernels and the back end that suit the mesh's devices."""
     check_tensor_axis(architecture, mesh)
     model = config.model
     # Another host's device would not tell its compute capability.
@@ -72,22 +55,30 @@ def model_spec(
         lora_rank=model.lora_rank,
         lora_alpha=model.lora_alpha,
         lora_targets=model.lora_target_names,
-        head_tokens=config.batch.head_tokens,
     )
     if on_cpu and config.batch.backend == "auto":
         spec = dataclasses.replace(spec, backend=cpu_backend(spec))
+    head_tokens = config.batch.head_tokens or spec.backend.head_tokens
+    return dataclasses.replace(spec, head_tokens=head_tokens)
 
-    remat = model.remat == "always"
-    if model.remat == "auto":
-        device_bytes = device_bytes or memory.device_memory(spec)
-        remat = _memory_is_tight(config, spec, device_bytes - memory.frozen_bytes(teacher))
-    return dataclasses.replace(spec, remat=remat)
+
+def model_spec(
+    config: Config,
+    architecture: Architecture,
+    mesh: Mesh,
+    device_bytes: int | None = None,
+    teacher: ModelSpec | None = None,
+) -> ModelSpec:
+    """How the model will run on the mesh's hardware, beside any second model that teaches it."""
+    spec = _on_hardware(config, architecture, mesh)
+    device_bytes = device_bytes or memory.device_memory(spec)
+    return sizes.fitted(config, spec, device_bytes - memory.frozen_bytes(teacher))
 
 
 def frozen_spec(config: Config, architecture: Architecture, mesh: Mesh) -> ModelSpec:
     """How a model will run that only scores."""
-    model = dataclasses.replace(config.model, lora_rank=0, lora_targets="", remat="never")
-    return model_spec(dataclasses.replace(config, model=model), architecture, mesh)
+    model = dataclasses.replace(config.model, lora_rank=0, lora_targets="")
+    return _on_hardware(dataclasses.replace(config, model=model), architecture, mesh)
 
 
 def checked_spec(

@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from uniopsd.errors import UserError
 
 GPU_SHARE = 0.92  # of a GPU's memory goes to JAX; the rest is for CUDA and NCCL
+# With it, XLA sorts before it adds by scatters, and tunes no kernel by the clock.
+DETERMINISTIC = "xla_gpu_exclude_nondeterministic_ops"
 
 _SHARE_NAMES = "XLA_CLIENT_MEM_FRACTION", "XLA_PYTHON_CLIENT_MEM_FRACTION"  # the new, the old
 
@@ -80,13 +82,17 @@ def _with_flags(name: str, flags: dict[str, str], variables: Mapping[str, str]) 
     return {name: " ".join([*added, text]).strip()}
 
 
-def advised(platform: str, variables: Mapping[str, str]) -> dict[str, str]:
+def advised(
+    platform: str, variables: Mapping[str, str], deterministic: bool = False
+) -> dict[str, str]:
     """The variables to set on top of `variables`. Every choice that those make stands."""
     if platform == "tpu":
         return _with_flags("LIBTPU_INIT_ARGS", _TPU_FLAGS, variables)
     if platform != "gpu":
         return {}
     flags = _GPU_FLAGS | _pipelining_flags(_flag_names(variables.get("XLA_FLAGS", "")))
+    if deterministic:
+        flags[DETERMINISTIC] = "true"
     new_name, old_name = _SHARE_NAMES
     share = {new_name: str(gpu_share(variables)), old_name: ""}  # JAX refuses to have both set.
     return _with_flags("XLA_FLAGS", flags, variables) | share

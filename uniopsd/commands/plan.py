@@ -22,14 +22,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--hardware",
         required=True,
         metavar="NAME[:COUNT]",
-        help="a100-80gb, a100-40gb, h100, h200, v4, v5e, v5p, v6e or cpu, and how many devices",
+        help="a100-80gb, a100-40gb, h100, h200, rtx4090, l4, a10g, l40s, any GPU by its memory "
+        "(24gb), v4, v5e, v5p, v6e or cpu, and how many devices",
     )
     parser.add_argument(
         "--lengths",
         type=_lengths,
         default=(),
         metavar="TURNS,PROMPT,RESPONSE",
-        help="a typical episode, for the estimate of time (default: the config's limits)",
+        help="a typical episode, for the estimate of time (default: shares of the limits)",
     )
     parser.add_argument("--json", action="store_true", help="print one JSON object")
 

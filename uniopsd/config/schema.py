@@ -111,7 +111,7 @@ class RolloutConfig:
     constrain: bool = setting(False, "Sample only responses that hold an admissible action")
     system_prompt: str = setting("", "A system message that opens every chat")
     stop: str = setting("", "A string that ends a response, or a JSON list of them", json=list)
-    slots: int = setting(64, "Most responses decoded at once per replica", least=1, free=True)
+    slots: int = setting(0, "Most responses decoded at once per replica; 0 chooses", free=True)
     burst: int = setting(0, "Decode steps between admissions; 0 chooses", free=True)
     workers: int = setting(8, "Environment processes per host; 0 for in-process", free=True)
     timeout: float = setting(
@@ -256,8 +256,11 @@ class BatchConfig:
         4096, "Width of a packed sequence, doubled until a row fits", least=8, free=True
     )
     sizes: int = setting(0, "Shapes compiled for part-filled batches; 0 chooses", free=True)
-    head_tokens: int = setting(256, "Positions whose logits exist at once", least=1, free=True)
+    head_tokens: int = setting(0, "Positions whose logits exist at once; 0 chooses", free=True)
     share_prefixes: bool = setting(True, "Compute a prefix that rows share once", free=True)
+    deterministic: bool = setting(
+        False, "On a GPU, use only kernels that give the same bits in every run", free=True
+    )
     backend: str = setting(
         "auto",
         "`accelerator` runs a GPU's or TPU's cache and programs on a CPU too, to try them",

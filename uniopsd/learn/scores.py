@@ -13,7 +13,7 @@ from uniopsd.console.progress import progress
 from uniopsd.model.packing import Batch, Layout, Pack, pack_rows
 from uniopsd.model.scoring import Asked, PerTarget, score_targets, top_tokens
 from uniopsd.model.sharding import constrain, put
-from uniopsd.model.spec import ModelSpec
+from uniopsd.model.spec import ModelSpec, for_scoring
 from uniopsd.records import (
     Allowed,
     Ids,
@@ -82,10 +82,10 @@ class Scorer:
         """
         scores = [np.zeros(len(response), np.float32) for response in responses]
 
-        def score(batch: Batch) -> PerTarget:
+        def score(weights: Weights, batch: Batch) -> PerTarget:
             return score_pack(self.spec, weights, self._put(batch.pack), self.temperature)
 
-        self._fill(scores, score, prompts, responses, allowed)
+        self._fill(scores, score, weights, prompts, responses, allowed)
         return scores
 
     def with_top(
@@ -95,10 +95,10 @@ class Scorer:
         responses = [turn.response_ids for turn in turns]
         scores = [(np.zeros(len(ids), np.float32), no_top(len(ids), k)) for ids in responses]
 
-        def score(batch: Batch) -> tuple[PerTarget, TopTokens]:
+        def score(weights: Weights, batch: Batch) -> tuple[PerTarget, TopTokens]:
             return top_of_pack(self.spec, weights, self._put(batch.pack), self.temperature, k)
 
-        self._fill(scores, score, prompts, responses, [turn.allowed for turn in turns])
+        self._fill(scores, score, weights, prompts, responses, [turn.allowed for turn in turns])
         return scores
 
     def of_tokens(
@@ -107,13 +107,13 @@ class Scorer:
         """The log-probabilities of other tokens, [token, k], in the places of each response's."""
         scores = [np.zeros(ids.shape, np.float32) for ids in asked]
 
-        def score(batch: Batch) -> jax.Array:
+        def score(weights: Weights, batch: Batch) -> jax.Array:
             pack, ids = self._put((batch.pack, batch.spread(asked)))
             return _asked_of_pack(self.spec, weights, pack, self.temperature, ids)
 
         prompts = [turn.prompt_ids for turn in turns]
         responses = [turn.response_ids for turn in turns]
-        self._fill(scores, score, prompts, responses, [turn.allowed for turn in turns])
+        self._fill(scores, score, weights, prompts, responses, [turn.allowed for turn in turns])
         return scores
 
     def _put(self, arrays: Any) -> Any:
@@ -122,15 +122,19 @@ class Scorer:
     def _fill(
         self,
         results: Sequence[Any],
-        score: Callable[[Batch], Any],
+        score: Callable[[Weights, Batch], Any],
+        weights: Weights,
         prompts: Sequence[Ids],
         responses: Sequence[Ids],
         allowed: Sequence[Allowed | None] | None,
     ) -> None:
         """Packs the rows, and copies what `score` gives for each target into its row's arrays."""
+        if not prompts:
+            return
+        weights = for_scoring(self.spec, weights)
 
         def start(_: None, batch: Batch) -> tuple[None, Any]:
-            return None, score(batch)
+            return None, score(weights, batch)
 
         def read(batch: Batch, result: Any) -> None:
             packed = list(map(np.asarray, jax.tree.leaves(result)))

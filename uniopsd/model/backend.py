@@ -18,9 +18,11 @@ Work = TypeVar("Work")
 
 @dataclasses.dataclass(frozen=True)
 class Backend:
-    # What `batch.tokens`, `batch.sizes` and `rollout.burst` are where the config leaves them open.
+    # What these keys of `batch` and `rollout` are where the config leaves them open.
     tokens: int = 4096
     sizes: int = 2
+    head_tokens: int = 512  # Each chunk of them adds into the head's whole gradient.
+    slots: int = 64
     burst: int = 16
     step_tokens: int = 128  # A decode step of up to so many takes as long as reading the weights.
 

@@ -111,6 +111,12 @@ def frozen_copy(spec: ModelSpec, weights: Weights) -> Weights:
     return constrain_weights(copies, spec.mesh)
 
 
+def for_scoring(spec: ModelSpec, weights: Weights) -> Weights:
+    """The weights in the compute type, so that no pack casts them again. Others are not copied."""
+    to_cast = {name: x for name, x in weights.items() if x.dtype != stored_type(name, spec.dtype)}
+    return weights | frozen_copy(spec, to_cast) if to_cast else weights
+
+
 def _new_weight(architecture: Architecture, name: str, shape: Shape, key: jax.Array) -> jax.Array:
     part = name.rpartition(".")[2]
     if part == "scale":

@@ -234,7 +234,7 @@ def new_scheduler(
             "it to -1 or 0."
         )
     spec, snapshot = host_snapshot(policy.spec, weights, config.mesh.sampler_tensor)
-    slots = slots_for(config.rollout.slots, requests_at_once, spec.replicas)
+    slots = slots_for(config, spec, requests_at_once)
     shapes = SamplerShapes(config, spec, policy.chat.limits, slots)
     return Scheduler(ModelRunner(shapes, snapshot), policy.chat, sampling)
 

@@ -29,9 +29,10 @@ def power_of_two(count: int) -> int:
     return 1 << (max(count, 1) - 1).bit_length()
 
 
-def slots_for(most: int, requests: int, replicas: int) -> int:
+def slots_for(config: Config, spec: ModelSpec, requests: int) -> int:
     """Slots per replica for so many requests at a time."""
-    return min(most, power_of_two(-(-requests // replicas)))
+    most = config.rollout.slots or spec.backend.slots
+    return min(most, power_of_two(-(-requests // spec.replicas)))
 
 
 class StepShape(NamedTuple):

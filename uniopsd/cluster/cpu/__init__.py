@@ -21,6 +21,7 @@ _WORKING_LAYERS = 3
 
 @dataclasses.dataclass(frozen=True)
 class CpuBackend(Backend):
+    head_tokens: int = 256
     step_tokens: int = 0
 
     cache = CpuCache

@@ -72,8 +72,8 @@ def few_layers(architecture: Architecture) -> int:
 
 def random_model(config: Config, spec: ModelSpec, **sizes: Any) -> RandomModel:
     """A few of the spec's layers in other sizes, with the packaged tokenizer and no end token."""
-    layers = few_layers(spec.architecture)
-    architecture = dataclasses.replace(spec.architecture, layers=layers, **sizes)
+    sizes = {"layers": few_layers(spec.architecture)} | sizes
+    architecture = dataclasses.replace(spec.architecture, **sizes)
     spec = dataclasses.replace(spec, architecture=architecture, lora_rank=0)
     plain = {"model.template_options": "{}", "rollout.system_prompt": "", "rollout.stop": ""}
     folder = model_folder("builtin:household", weights=False)

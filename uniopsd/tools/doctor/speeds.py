@@ -32,7 +32,7 @@ _ON_CPU = _Sizes(matrix_side=2048, row_tokens=128, rows=4, decode_steps=16)
 _ON_ACCELERATOR = _Sizes(matrix_side=8192, row_tokens=512, rows=32, decode_steps=128)
 
 
-def _seconds(work: Callable[[], Any], repeats: int) -> float:
+def fastest_seconds(work: Callable[[], Any], repeats: int) -> float:
     """The fastest of a few runs, after one that compiles."""
     times = []
     for _ in range(1 + repeats):
@@ -42,15 +42,15 @@ def _seconds(work: Callable[[], Any], repeats: int) -> float:
     return min(times[1:])
 
 
-def _rates(spec: ModelSpec, side: int) -> tuple[float, float]:
+def device_rates(spec: ModelSpec, side: int) -> tuple[float, float]:
     """One device's operations and bytes a second."""
     device = spec.mesh.local_devices[0]
     matrix = jnp.ones((side, side), spec.dtype, device=device)
     stack = jnp.ones((16, side, side), spec.dtype, device=device)  # more than any cache holds
     multiply = jax.jit(jnp.matmul)
     add_up = jax.jit(lambda stack: stack.sum(0))
-    flops = 2 * side**3 / _seconds(lambda: multiply(matrix, matrix), 3)
-    bandwidth = (stack.nbytes + matrix.nbytes) / _seconds(lambda: add_up(stack), 3)
+    flops = 2 * side**3 / fastest_seconds(lambda: multiply(matrix, matrix), 3)
+    bandwidth = (stack.nbytes + matrix.nbytes) / fastest_seconds(lambda: add_up(stack), 3)
     return flops, bandwidth
 
 
@@ -62,13 +62,13 @@ def _decoding_rate(model: RandomModel, steps: int) -> float:
     def decode() -> None:
         complete(scheduler, [TokenSequence(prompt, [], steps) for prompt in prompts])
 
-    return _SLOTS * steps / _seconds(decode, 2)
+    return _SLOTS * steps / fastest_seconds(decode, 2)
 
 
 def _training_rate(model: RandomModel, rows: int, tokens: int) -> float:
     """The tokens that one replica trains on in a second. A quarter of each row is its response."""
     batch = model.rows(rows * model.policy.spec.replicas, tokens)
-    return rows * tokens / _seconds(lambda: model.gradient(batch, tokens // 4), 1)
+    return rows * tokens / fastest_seconds(lambda: model.gradient(batch, tokens // 4), 1)
 
 
 def measure(config: Config, spec: ModelSpec) -> list[dict[str, Any]]:
@@ -78,7 +78,7 @@ def measure(config: Config, spec: ModelSpec) -> list[dict[str, Any]]:
     is the most that the measured rate and bandwidth allow.
     """
     sizes = _ON_CPU if spec.platform == "cpu" else _ON_ACCELERATOR
-    flops, bandwidth = _rates(spec, sizes.matrix_side)
+    flops, bandwidth = device_rates(spec, sizes.matrix_side)
     limits = {
         "rollout.max_prompt_tokens": sizes.row_tokens,
         "rollout.max_response_tokens": sizes.decode_steps,

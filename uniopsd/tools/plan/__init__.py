@@ -30,7 +30,7 @@ def plan(config: Config, hardware: str, lengths: Sequence[int] = ()) -> dict[str
         [sys.executable, "-m", __name__],
         input=json.dumps(request),
         stdout=subprocess.PIPE,
-        env=child_environment(parse_hardware(hardware)),
+        env=child_environment(parse_hardware(hardware), config.batch.deterministic),
         text=True,
     )
     if child.returncode or not child.stdout:

@@ -13,7 +13,7 @@ from uniopsd.tools.plan.roofline import Lengths
 
 def main() -> None:
     request = json.load(sys.stdin)
-    logging.basicConfig(format="%(message)s")
+    logging.basicConfig(format="%(message)s", force=True)
     logging.getLogger("uniopsd").setLevel(request["log_level"])
     try:
         setup = set_up(freeze(request["config"], stored=True), parse_hardware(request["hardware"]))

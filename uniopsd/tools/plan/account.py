@@ -169,7 +169,7 @@ def remedies(setup: Setup) -> list[dict[str, Any]]:
 def _estimate(setup: Setup, steps: dict[str, Any], lengths: Lengths | None) -> Any:
     if not all(step.get("costs") for step in steps.values()):
         return None
-    lengths = lengths or Lengths(setup.config.env.max_turns, *setup.limits[:2])
+    lengths = lengths or Lengths.typical(setup.config.env.max_turns, setup.limits)
     costs = {name: Costs(**step["costs"]) for name, step in steps.items()}
     roofline = Roofline(setup.shapes, setup.hardware.chip, lengths, costs)
     seconds = roofline.seconds()

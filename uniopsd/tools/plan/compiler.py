@@ -1,6 +1,5 @@
 """Compiles a program for devices that are not there, and reads what it would need."""
 
-import logging
 import os
 import re
 from typing import Any
@@ -10,23 +9,23 @@ from jax.experimental.topologies import get_topology_desc
 
 from uniopsd.cluster import memory
 from uniopsd.cluster.variables import gpu_share
+from uniopsd.console.progress import progress
 from uniopsd.store import plan_cache
 from uniopsd.tools.plan.costs import collectives, costs_of
 from uniopsd.tools.plan.hardware import Chip, Hardware, tpu_slice
 from uniopsd.tools.plan.hlo import Module
 from uniopsd.tools.plan.programs import Program, device_bytes
 
-logger = logging.getLogger(__name__)
-
 
 def _gpu_target(chip: Chip) -> str:
     """XLA's `GpuTargetConfigProto`, as text."""
     gpu = chip.gpu
     assert gpu is not None
+    major, minor = gpu.compute_capability
     return f"""
         platform_name: "CUDA" device_description_str: "NVIDIA {gpu.name}"
         gpu_device_info {{
-            cuda_compute_capability {{ major: {gpu.compute_capability} }}
+            cuda_compute_capability {{ major: {major} minor: {minor} }}
             core_count: {gpu.cores} fpus_per_core: {gpu.fpus_per_core}
             clock_rate_ghz: {gpu.gigahertz}
             threads_per_block_limit: 1024 threads_per_warp: 32 threads_per_core_limit: 2048
@@ -102,7 +101,7 @@ def analyse(program: Program, hardware: Hardware) -> dict[str, Any]:
     identity = f"{jax.__version__, hardware, hardware.chip, flags}{lowered.as_text()}"
     if kept := plan_cache.read(identity):
         return kept
-    logger.info("Compiling %s for %s", program.function.__name__, hardware)
-    result = _compile(lowered, device_bytes(program.arguments), hardware)
+    with progress(f"Compiling {program.function.__name__} for {hardware}"):
+        result = _compile(lowered, device_bytes(program.arguments), hardware)
     plan_cache.write(identity, result)
     return result

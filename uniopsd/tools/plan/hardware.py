@@ -22,7 +22,7 @@ class Gpu(NamedTuple):
     """What XLA must be told of a GPU, to compile for it without having one."""
 
     name: str
-    compute_capability: int
+    compute_capability: tuple[int, int]
     cores: int
     fpus_per_core: int
     gigahertz: float
@@ -42,15 +42,24 @@ class Chip:
     gpu: Gpu | None = None
 
 
-_A100 = Gpu("A100-SXM4-80GB", 8, 108, 64, 1.41, 167936, 41943040)
+_A100 = Gpu("A100-SXM4-80GB", (8, 0), 108, 64, 1.41, 167936, 41943040)
 _A100_40GB = _A100._replace(name="A100-SXM4-40GB")
-_H100 = Gpu("H100 80GB HBM3", 9, 132, 128, 1.98, 233472, 52428800)
+_H100 = Gpu("H100 80GB HBM3", (9, 0), 132, 128, 1.98, 233472, 52428800)
 _H200 = _H100._replace(name="H200")
+_RTX_4090 = Gpu("GeForce RTX 4090", (8, 9), 128, 128, 2.52, 102400, 75497472)
+_L4 = Gpu("L4", (8, 9), 58, 128, 2.04, 102400, 50331648)
+_L40S = Gpu("L40S", (8, 9), 142, 128, 2.52, 102400, 100663296)
+_A10G = Gpu("A10G", (8, 6), 80, 128, 1.71, 102400, 6291456)
+_PCIE = 32e9
 CHIPS = {
     "a100-80gb": Chip("gpu", 85100068864, 312e12, 2039e9, 300e9, _A100),
     "a100-40gb": Chip("gpu", 42331013120, 312e12, 1555e9, 300e9, _A100_40GB),
     "h100": Chip("gpu", 84978434048, 989e12, 3352e9, 450e9, _H100),
     "h200": Chip("gpu", 150109880320, 989e12, 4800e9, 450e9, _H200),
+    "rtx4090": Chip("gpu", 24564 * 2**20, 165e12, 1008e9, _PCIE, _RTX_4090),
+    "l4": Chip("gpu", 23034 * 2**20, 121e12, 300e9, _PCIE, _L4),
+    "a10g": Chip("gpu", 23028 * 2**20, 70e12, 600e9, _PCIE, _A10G),
+    "l40s": Chip("gpu", 46068 * 2**20, 362e12, 864e9, _PCIE, _L40S),
     "v4": Chip("tpu", int(30.75 * 2**30), 275e12, 1200e9, 300e9),
     "v5e": Chip("tpu", int(15.75 * 2**30), 197e12, 819e9, 200e9),
     "v5p": Chip("tpu", 95 * 2**30, 459e12, 2765e9, 600e9),
@@ -64,9 +73,14 @@ _KINDS = {"TPU v4": "v4", "TPU v5 lite": "v5e", "TPU v5": "v5p", "TPU v6 lite": 
 _KINDS |= {f"NVIDIA {chip.gpu.name}": name for name, chip in CHIPS.items() if chip.gpu}
 
 
+def name_of(device_kind: str) -> str:
+    """Our name for a chip, or an empty one if we do not know it."""
+    return _KINDS.get(device_kind, "")
+
+
 def chip_called(device_kind: str) -> Chip:
     """The chip with this `device_kind`. An unknown one has no rates."""
-    return CHIPS[_KINDS.get(device_kind, "cpu")]
+    return CHIPS[name_of(device_kind) or "cpu"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,17 +95,24 @@ class Hardware:
 
     @property
     def chip(self) -> Chip:
-        return CHIPS[self.name]
+        if self.name in CHIPS:
+            return CHIPS[self.name]
+        # A card known by its memory alone is compiled for as an A100, and gets no estimate of time.
+        memory = int(self.name.removesuffix("gb")) * 10**9
+        return dataclasses.replace(CHIPS["a100-80gb"], memory=memory, flops=0)
 
 
 def parse_hardware(text: str) -> Hardware:
-    """Reads `NAME[:COUNT]`."""
+    """Reads `NAME[:COUNT]`, where a GPU's name may be its memory, such as `24gb`."""
     match = re.fullmatch(r"([^:]+)(?::([0-9]{1,9}))?", text.strip().lower())
     name, count = (match[1], int(match[2] or 1)) if match else ("", 0)
-    if name not in CHIPS or not 1 <= count <= _MOST_DEVICES:
+    name = re.sub(r"^(rtx[ _-]?)?4090$", "rtx4090", name)
+    is_known = name in CHIPS or re.fullmatch(r"[1-9][0-9]{0,3}gb", name)
+    if not is_known or not 1 <= count <= _MOST_DEVICES:
         raise UserError(
             f"Unknown hardware '{text}'. Write NAME:COUNT, such as a100-80gb:8, with a count from "
-            f"1 to {_MOST_DEVICES} and one of these names: {', '.join(CHIPS)}."
+            f"1 to {_MOST_DEVICES}. The name is any GPU's memory, such as 24gb, or one of these: "
+            f"{', '.join(CHIPS)}."
         )
     return Hardware(name, count)
 
@@ -146,11 +167,11 @@ def _tpu_type(hardware: Hardware) -> str:
     return f"{hardware.name}-{2 * chips}"
 
 
-def child_environment(hardware: Hardware) -> dict[str, str]:
+def child_environment(hardware: Hardware, deterministic: bool = False) -> dict[str, str]:
     """The variables of a process that compiles for `hardware` and touches no accelerator."""
     platform = hardware.chip.platform
     path = plugin_path(platform)
-    variables = os.environ | advised(platform, os.environ)
+    variables = os.environ | advised(platform, os.environ, deterministic)
     if platform == "gpu":  # Tuning would run kernels.
         variables["XLA_FLAGS"] += " --xla_gpu_autotune_level=0"
     return variables | {

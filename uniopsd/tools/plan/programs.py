@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import sys
 from typing import Any, NamedTuple
 
 import jax
@@ -88,8 +89,8 @@ class Shapes:
         spec = with_tensor_axis(self.spec.for_sampling, config.mesh.sampler_tensor)
         episodes = config.rollout.tasks * config.rollout.group_size
         if config.eval.every:
-            episodes = max(episodes, config.eval.episodes or config.rollout.slots * spec.replicas)
-        slots = slots_for(config.rollout.slots, episodes, spec.replicas)
+            episodes = max(episodes, config.eval.episodes or sys.maxsize)
+        slots = slots_for(config, spec, episodes)
         return SamplerShapes(config, spec, self.limits, slots)
 
     def cache(self, blocks: int = 0) -> KVCache:
@@ -212,10 +213,13 @@ def _sampling(shapes: Shapes) -> dict[str, Program]:
 def _scoring(shapes: Shapes) -> dict[str, Program]:
     def score(spec: ModelSpec, weights: Any, longest_row: int, top_k: int = 0) -> Program:
         pack = dataclasses.replace(shapes, spec=spec).pack(longest_row)
-        arguments = spec, weights, pack, _FLOAT
+        rounded = spec.abstract_base(spec.dtype) | spec.abstract_trained(spec.dtype)
+        copies = {name: rounded[name] for name, like in weights.items() if like != rounded[name]}
+        resident = shapes.state_after_rollout | {"snapshot": copies}
+        arguments = spec, weights | copies, pack, _FLOAT
         if top_k:
-            return Program("score", top_of_pack, (*arguments, top_k), shapes.state_after_rollout)
-        return Program("score", score_pack, arguments, shapes.state_after_rollout)
+            return Program("score", top_of_pack, (*arguments, top_k), resident)
+        return Program("score", score_pack, arguments, resident)
 
     spec = shapes.spec
     row = shapes.limits.prompt + shapes.limits.response

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from uniopsd.model.architecture import Architecture
 from uniopsd.model.recurrent_state import abstract_state
+from uniopsd.text.chat import Limits
 from uniopsd.tools.plan.costs import Costs
 from uniopsd.tools.plan.hardware import Chip
 from uniopsd.tools.plan.programs import Shapes, device_bytes
@@ -19,7 +20,7 @@ _RESPONSE_SPREAD = 0.4  # the deviation of real responses' lengths, over their m
 _PASSES_OVER_STATE = 3  # A step reads it to find the update, and reads and writes it to add that.
 
 
-def _tokens_per_step(drafts: int) -> float:
+def tokens_per_step(drafts: int) -> float:
     """A fit to what `benchmarks.sampler.acceptance` measures."""
     return 1 + 0.87 * (1 - 0.5**drafts)
 
@@ -36,6 +37,12 @@ class Lengths(NamedTuple):
     turns: int
     prompt: int
     response: int
+
+    @classmethod
+    def typical(cls, max_turns: int, limits: Limits) -> "Lengths":
+        """Such shares of the limits as recorded ALFWorld episodes take, with real responses."""
+        means = max_turns * 32 / 50, limits.prompt * 467 / 2048, limits.response * 238 / 512
+        return cls(*(max(round(mean), 1) for mean in means))
 
 
 @dataclasses.dataclass
@@ -103,7 +110,7 @@ class Roofline:
         # The largest of n normal values lies about √(2 ln n) deviations above their mean.
         luck = _RESPONSE_SPREAD * math.sqrt(2 * math.log(self.episodes) / turns_in_series)
         slowest_response = min(response * (1 + luck), max(response, sampler.limits.response))
-        steps_per_turn = slowest_response / _tokens_per_step(step.drafts)
+        steps_per_turn = slowest_response / tokens_per_step(step.drafts)
         chunked = prompt <= step.context and sampler.slots * prompt <= step.chunk * steps_per_turn
         if chunked:
             steps_per_turn += prompt / step.chunk

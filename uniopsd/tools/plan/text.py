@@ -1,5 +1,6 @@
 """`plan`'s account, for people."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -31,10 +32,12 @@ def _collectives(steps: dict[str, Any]) -> Iterator[str]:
 
 
 def _costs(account: dict[str, Any]) -> Iterator[str]:
-    yield f"{'Each call':13}{'Moved':>9}{'Data loops':>12}{'Exchanges':>12}{'Exposed':>12}"
+    exchanges = ("exchange", "exposed") if math.prod(account["mesh"].values()) > 1 else ()
+    headings = f"{'Exchanges':>12}{'Exposed':>12}" if exchanges else ""
+    yield f"{'Each call':13}{'Moved':>9}{'Data loops':>12}{headings}"
     for name, step in account["steps"].items():
         if costs := step.get("costs"):
-            times = (f"{1000 * costs[f'{x}_seconds']:9.1f} ms" for x in ("exchange", "exposed"))
+            times = (f"{1000 * costs[f'{x}_seconds']:9.1f} ms" for x in exchanges)
             moved = _size(costs["bytes_moved"])
             yield f"  {name:11}{moved:>9}{costs['data_loops']:12}{''.join(times)}"
     step = account["decode_step"]
