@@ -101,7 +101,7 @@ def main() -> None:
         settings[key] = json.loads(value)
     with tempfile.TemporaryDirectory() as folder:
         trainer = trl.GRPOTrainer(
-            workload.MODEL,
+            settings.pop("model", workload.MODEL),
             rewards,
             trl.GRPOConfig(folder, **settings),
             datasets.Dataset.from_list(rows),

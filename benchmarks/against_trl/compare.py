@@ -10,15 +10,15 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-_TRL_PYTHON = Path(__file__).parents[2] / ".venv/trl/bin/python"
+TRL_PYTHON = Path(__file__).parents[2] / ".venv/trl/bin/python"
 # As our own allocator settings do, these spare TRL the faulting in of freed buffers.
 _KEEP_FREED = "glibc.malloc.trim_threshold=17179869184:glibc.malloc.mmap_max=0"
 _SIDES = {
     "ours": (sys.executable, "product", {}),
-    "trl": (_TRL_PYTHON, "baseline", {}),
-    "trl_tuned_allocator": (_TRL_PYTHON, "baseline", {"GLIBC_TUNABLES": _KEEP_FREED}),
+    "trl": (TRL_PYTHON, "baseline", {}),
+    "trl_tuned_allocator": (TRL_PYTHON, "baseline", {"GLIBC_TUNABLES": _KEEP_FREED}),
 }
-_LEAST_SHARE_OF_TOKENS = 0.95  # A response may end early, but not so often as to lighten the work.
+LEAST_SHARE_OF_TOKENS = 0.95  # A response may end early, but not so often as to lighten the work.
 
 
 def measure(side: str, workload: str) -> dict[str, Any]:
@@ -33,9 +33,9 @@ def summary(runs: Sequence[dict[str, Any]]) -> dict[str, float]:
     seconds = [each for run in runs for each in run["seconds"][1:]]
     new_tokens = [each for run in runs for each in run["new_tokens"][1:]]
     return {
-        "seconds": round(statistics.median(seconds), 1),
+        "seconds": round(statistics.median(seconds), 3),
         "new_tokens": round(statistics.fmean(new_tokens)),
-        "peak_gigabytes": round(max(run["peak_bytes"] for run in runs) / 1e9, 1),
+        "peak_host_gigabytes": round(max(run["peak_bytes"] for run in runs) / 1e9, 1),
     }
 
 
@@ -44,7 +44,7 @@ def main(workload: str, sides: Sequence[str]) -> None:
     parser.add_argument("--rounds", type=int, default=1, help="processes for each side, in turns")
     parser.add_argument("--tiny", action="store_true", help="only check that both sides run")
     options = parser.parse_args()
-    if not _TRL_PYTHON.exists():
+    if not TRL_PYTHON.exists():
         sys.exit("TRL has an environment of its own. Run `make .venv/trl`.")
 
     runs: dict[str, list[Any]] = {side: [] for side in sides}
@@ -57,5 +57,5 @@ def main(workload: str, sides: Sequence[str]) -> None:
     fastest_trl = min(result[side]["seconds"] for side in sides if side != "ours")
     print(json.dumps(result | {"speedup": round(fastest_trl / result["ours"]["seconds"], 2)}))
     new_tokens = [result[side]["new_tokens"] for side in sides]
-    if min(new_tokens) < _LEAST_SHARE_OF_TOKENS * max(new_tokens):
+    if min(new_tokens) < LEAST_SHARE_OF_TOKENS * max(new_tokens):
         sys.exit("The sides sampled different numbers of tokens, so they did not do the same work.")

@@ -5,6 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import gymnasium
 
@@ -12,6 +13,7 @@ import uniopsd
 from benchmarks.against_trl import workload
 from uniopsd.files import read_records
 from uniopsd.settings import freeze
+from uniopsd.store.checkpoints import Checkpoints
 from uniopsd_envs.dialogue import TextEnv
 
 
@@ -61,7 +63,7 @@ def main() -> None:
         "loss.kl": workload.KL,
         "eval.every": 0,
     }
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, mock.patch.object(Checkpoints, "save"):  # as TRL
         uniopsd.train(freeze(settings, overrides), folder)
         lines = [record.data for record in read_records(Path(folder, "metrics.jsonl"))]
     updates = [line for line in lines if "time/update" in line and line["update"]]

@@ -22,6 +22,7 @@ class Workload(NamedTuple):
 WORKLOADS = {
     "single_turn": Workload(turns=1, new_tokens=32),
     "multi_turn": Workload(turns=3, new_tokens=16),
+    "gpu": Workload(turns=1, new_tokens=238, prompts=8),
     "single_turn_tiny": Workload(turns=1, new_tokens=2, prompts=1, samples=2, updates=2),
     "multi_turn_tiny": Workload(turns=3, new_tokens=2, prompts=1, samples=2, updates=2),
 }

@@ -40,7 +40,6 @@ GROUPS = 2, 9
 FULL_STRIDE = 8
 QUICK_STRIDE = 17
 TINY_STRIDE = 50
-_SKIPPED_TURNS = 2  # A group's first prompts are all alike, and would count for too many turns.
 
 
 @functools.cache
@@ -63,6 +62,7 @@ class ReplayEnv(ALFWorldEnv):
     """
 
     resets: collections.Counter[str] = collections.Counter()  # noqa: RUF012
+    skipped_turns = 2  # A group's first prompts are all alike, and would count for too many turns.
 
     def __init__(self, stride: int) -> None:
         super().__init__(str(unpacked("alfworld")), engine="native")
@@ -75,8 +75,9 @@ class ReplayEnv(ALFWorldEnv):
         self.actions = recorded()[task][number]
         self.taken = 0  # of those actions
         self.quoted = 0  # of those taken, in an earlier step's info
-        super().reset(seed=seed, options=options)
-        prompt, *_, info = self._advance(_SKIPPED_TURNS)
+        prompt, info = super().reset(seed=seed, options=options)
+        if self.skipped_turns:
+            prompt, *_, info = self._advance(self.skipped_turns)
         return prompt, info
 
     def step(self, action: str) -> tuple[str, float, bool, bool, dict[str, Any]]:
