@@ -8,11 +8,13 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from uniopsd.model.delta_net import DeltaInputs, packed_recurrence, prefill_recurrence
+from uniopsd.model.kinds.delta_net import DeltaInputs, DeltaNet
 from uniopsd.model.packing import Layout, pack_rows
+from uniopsd.model.recurrence import packed_recurrence, prefill_recurrence
 from uniopsd.model.sharding import make_mesh
 
 KEY_HEADS, HEADS, KEY, VALUE, TAPS = 2, 4, 8, 6, 4
+KIND = DeltaNet(KEY_HEADS, HEADS, KEY, VALUE, TAPS)
 
 
 @pytest.fixture(scope="module")
@@ -91,7 +93,7 @@ def test_values_and_gradients_are_those_of_each_row_alone(spec, rate, alike):
 
     @jax.jit
     def ours(inputs, pack):
-        outputs, backward = jax.vjp(lambda x: packed_recurrence(spec, x, pack) * real, inputs)
+        outputs, backward = jax.vjp(lambda x: packed_recurrence(spec, KIND, x, pack) * real, inputs)
         return outputs, *jax.tree.leaves(backward(grad))
 
     wanted = expected.detach(), *gradients
@@ -102,7 +104,7 @@ def test_values_and_gradients_are_those_of_each_row_alone(spec, rate, alike):
 def test_a_prefill_gives_the_state_at_the_end_of_each_row(spec):
     batch, inputs = forest(), random_inputs(0.003)
     last = np.array([[512 * place.lane + place.path[-1] for place in batch.places]], np.int32)
-    _, states = jax.jit(lambda *x: prefill_recurrence(spec, *x))(inputs, batch.pack, last)
+    _, states = jax.jit(lambda *x: prefill_recurrence(spec, KIND, *x))(inputs, batch.pack, last)
     for row, place in enumerate(batch.places):
         memory = of_row(in_torch(inputs), place)[1].detach()
         np.testing.assert_allclose(states.memory[row], memory, atol=2e-5)
@@ -111,6 +113,6 @@ def test_a_prefill_gives_the_state_at_the_end_of_each_row(spec):
             np.testing.assert_array_equal(recent[row, -len(newest) :], given[place.lane, newest])
 
 
-def test_a_pack_without_paths_is_rewith_paths(spec):
-    with pytest.raises(ValueError, match="with_paths=True"):
-        packed_recurrence(spec, random_inputs(1), forest(with_paths=False).pack)
+def test_a_pack_without_paths_is_refused(spec):
+    with pytest.raises(ValueError, match="with_paths"):
+        packed_recurrence(spec, KIND, random_inputs(1), forest(with_paths=False).pack)

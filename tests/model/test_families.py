@@ -15,6 +15,7 @@ import transformers
 from tests import models
 from tests.data import ROOT, shared
 from tests.pages import blocks
+from uniopsd.cluster.placement import check_tensor_axis
 from uniopsd.errors import UserError
 from uniopsd.files import Record
 from uniopsd.model import families
@@ -25,7 +26,7 @@ from uniopsd.model.hub.description import config_in, read_model_config
 from uniopsd.model.hub.weights import load_weights, merged, save_weights, stored_tensors
 from uniopsd.model.packing import Layout, pack_rows
 from uniopsd.model.scoring import score_targets
-from uniopsd.model.sharding import check_tensor_axis, make_mesh
+from uniopsd.model.sharding import make_mesh
 from uniopsd.model.spec import ModelSpec, frozen_copy, new_weights
 
 ONE_PACK = Layout(tokens=512, lane_tokens=512, sizes=1, longest=512)
@@ -271,6 +272,14 @@ def test_a_wrapper_is_checked_at_both_levels():
     }.items():
         with pytest.raises(UserError, match=key):
             read_architecture(Record({"model_type": "gemma3"} | config, "config.json"))
+
+
+def test_a_weight_that_no_kind_declares_is_not_replicated_in_silence():
+    spec = ModelSpec(small_architecture("qwen3_5_text"), make_mesh(1, 1), 96)
+    assert spec.sharding("layers.delta_o.kernel", (3, 48, 32)).spec[1:] == ("tensor", "fsdp")
+    assert spec.sharding("layers.delta_o.lora_a", (3, 48, 2)).is_fully_replicated
+    with pytest.raises(KeyError, match="delta_p"):
+        spec.sharding("layers.delta_p.kernel", (3, 48, 32))
 
 
 def test_the_tensor_axis_must_divide_the_delta_nets_key_heads():

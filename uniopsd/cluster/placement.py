@@ -14,7 +14,7 @@ from uniopsd.errors import UserError
 from uniopsd.model.architecture import Architecture
 from uniopsd.model.families import read_architecture
 from uniopsd.model.hub.description import read_model_config
-from uniopsd.model.sharding import check_tensor_axis
+from uniopsd.model.sharding import TENSOR
 from uniopsd.model.spec import ModelSpec
 
 _MOST_UNROLLED_LAYERS = 8
@@ -28,6 +28,16 @@ def _compute_dtype(asked: str, device: jax.Device) -> str:
     if asked != "auto":
         return asked
     return "float32" if device.platform == "cpu" or lacks_bfloat16 else "bfloat16"
+
+
+def check_tensor_axis(architecture: Architecture, mesh: Mesh) -> None:
+    tensor = mesh.shape[TENSOR]
+    if architecture.largest_tensor_axis % tensor:
+        counts = " and ".join(f"{count} {what}" for what, count in architecture.divided.items())
+        raise UserError(
+            f"mesh.tensor={tensor} must divide the model's {counts}. Lower it, and raise mesh.fsdp "
+            "instead."
+        )
 
 
 def _on_hardware(config: Config, architecture: Architecture, mesh: Mesh) -> ModelSpec:

@@ -17,7 +17,7 @@ from uniopsd.errors import UserError
 from uniopsd.learn.minibatches import learning_rate
 from uniopsd.model.packing import Batch, Layout, Pack, pack_rows
 from uniopsd.model.scoring import score_targets
-from uniopsd.model.sharding import constrain_weights, put
+from uniopsd.model.sharding import put
 from uniopsd.model.spec import ModelSpec, zeros_like_trained
 from uniopsd.records import Example, Learner, State, Weights
 
@@ -60,7 +60,7 @@ def add_gradient(
         sums = jax.tree.map(jax.new_ref, gradient)
         backward.with_refs(sums)(jnp.float32(1))
         gradient = jax.tree.map(jax.freeze, sums)
-    return constrain_weights(gradient, spec.mesh), shares
+    return spec.placed(gradient), shares
 
 
 def mean_gradient(
@@ -123,7 +123,7 @@ def adamw(
         optax.tree.get(state, "mu"),
         optax.tree.get(state, "nu"),
     )
-    return tuple(constrain_weights(result, spec.mesh) for result in results)
+    return tuple(spec.placed(result) for result in results)
 
 
 _norm = jax.jit(optax.tree.norm)

@@ -1,47 +1,27 @@
-"""What a model is made of, in words that every family shares, and the weights that follow."""
+"""What a model is made of: its dimensions and its kinds of layer, and the weights that follow."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
-from typing import Literal
 
-Shape = tuple[int, ...]
+import jax
 
-# A rounded rate of decay would compound over a whole row. Both are released in float32.
-ALWAYS_FLOAT32 = "layers.delta.log_rate", "layers.delta_norm.scale"
-
-_ATTENTION_MODULES = "q", "k", "v", "o", "q_norm", "k_norm"
-_DELTA_CHUNK = 64  # tokens, for the count of arithmetic
-
-
-@dataclasses.dataclass(frozen=True)
-class Rope:
-    """Rotary positions. Of n frequencies, the i-th turns a head's features i and i + n."""
-
-    frequencies: tuple[float, ...] = dataclasses.field(repr=False)  # radians per position
-    amplitude: float = 1.0  # multiplies the cosines and sines
-
-
-@dataclasses.dataclass(frozen=True)
-class Attention:
-    """A kind of layer, which mixes tokens by causal attention."""
-
-    rope: Rope | None = None
-    window: int = 0  # A token sees so many positions, its own included; 0 for all.
-
-
-@dataclasses.dataclass(frozen=True)
-class DeltaNet:
-    """A kind of layer, which mixes tokens through a recurrent state by the gated delta rule."""
-
-    key_heads: int
-    value_heads: int
-    key_dim: int
-    value_dim: int
-    taps: int  # of the causal convolution
-
-
-Kind = Attention | DeltaNet
+from uniopsd.model.dimensions import Dimensions
+from uniopsd.model.kinds.attention import Attention
+from uniopsd.model.kinds.kind import (
+    WHOLE,
+    Declared,
+    Kind,
+    Recurrent,
+    Shape,
+    Weight,
+    by_fan_in,
+    filled_with,
+    norm,
+)
+from uniopsd.model.kinds.mlp import Mlp
+from uniopsd.model.sharding import FSDP, TENSOR
 
 
 def shortest_pattern(kinds: Sequence[Kind]) -> tuple[Kind, ...]:
@@ -51,169 +31,120 @@ def shortest_pattern(kinds: Sequence[Kind]) -> tuple[Kind, ...]:
     return kinds[:period]
 
 
-def has_weight(kind: Kind, name: str) -> bool:
-    """Whether a layer of this kind has a share in the stacked weight `layers.*`."""
-    module = name.split(".")[1]
-    if module in _ATTENTION_MODULES:
-        return isinstance(kind, Attention)
-    if module.startswith("delta"):
-        return isinstance(kind, DeltaNet)
-    return True
+def _embedding(key: jax.Array, shape: Shape) -> jax.Array:
+    return 1 / 3 * jax.random.normal(key, shape)
 
 
-def stored_type(name: str, dtype: str) -> str:
-    """The type of a weight in a copy of the model whose type is `dtype`."""
-    return "float32" if name in ALWAYS_FLOAT32 else dtype
-
-
-@dataclasses.dataclass(frozen=True)
-class Architecture:
-    """A decoder's sizes and choices. The defaults are Llama's.
-
-    A layer has two residual branches: the first mixes tokens, and the second is an MLP.
-    """
-
-    family: str  # its `model_type`
-    vocab: int
-    width: int
-    mlp_width: int
-    layers: int
-    heads: int
-    kv_heads: int
-    head_dim: int
-    positions: int  # the most tokens in a row
-    tied: bool
-    norm_epsilon: float
-    pattern: tuple[Kind, ...]  # the kinds of layer, which repeat from the first layer on
-    biased: tuple[str, ...] = ()  # the projections that have a bias
-
-    # `rms` applies its scale in the compute type, and `rms_float32` before it rounds to that type.
-    # `zero_centred` is the latter with a scale of 1 + w. `layer` is layer norm, with a bias.
-    norm: Literal["rms", "rms_float32", "zero_centred", "layer"] = "rms"
-    norms_inputs: bool = True  # of both branches
-    norms_outputs: bool = False  # of both branches, before the residual sum
-    query_key_norm: Literal["none", "each_head", "all_heads"] = "none"
-
-    score_scale: float | None = None  # of attention, in place of 1 / sqrt(head_dim)
-    gated_attention: bool = False  # A head's query is followed by as many features of its gate.
-    gated_mlp: bool = True
-    activation: Literal["silu", "gelu_tanh"] = "silu"
-    learned_positions: bool = False
-    embedding_scale: float = 1.0
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Architecture(Dimensions):
+    pattern: tuple[Kind, ...]  # the kinds that mix tokens, which repeat from the first layer on
+    mlp: Kind = dataclasses.field(default_factory=Mlp)
 
     # Layers
 
     @property
     def kinds(self) -> tuple[Kind, ...]:
-        """The kind of each layer."""
+        """The kind of each layer's first branch."""
         return tuple(self.pattern[layer % len(self.pattern)] for layer in range(self.layers))
 
     @property
     def attention_layers(self) -> int:
-        return sum(isinstance(kind, Attention) for kind in self.kinds)
+        return self.layers - self.recurrent_layers
 
     @property
     def recurrent_layers(self) -> int:
-        return self.layers - self.attention_layers
+        return sum(isinstance(kind, Recurrent) for kind in self.kinds)
 
     @property
-    def delta_net(self) -> DeltaNet | None:
-        """The sizes that all recurrent layers share."""
-        return next((kind for kind in self.kinds if isinstance(kind, DeltaNet)), None)
+    def recurrent_kind(self) -> Recurrent | None:
+        """The one that all recurrent layers share."""
+        return next((kind for kind in self.kinds if isinstance(kind, Recurrent)), None)
 
     @property
     def windows(self) -> tuple[int, ...]:
         """The distinct windows of the attention layers."""
         return tuple(sorted({kind.window for kind in self.kinds if isinstance(kind, Attention)}))
 
-    def layers_with(self, name: str) -> list[int]:
-        """The layers over which the weight `layers.*` is stacked."""
-        return [layer for layer, kind in enumerate(self.kinds) if has_weight(kind, name)]
-
     # Weights
 
-    @property
-    def projections(self) -> dict[str, tuple[int, int]]:
-        """The (input, output) sizes of the matrices in layers of every kind."""
-        width = self.width
-        sizes = {}
-        if self.attention_layers:
-            queries = self.heads * self.head_dim
-            keys = self.kv_heads * self.head_dim
-            sizes["q"] = width, 2 * queries if self.gated_attention else queries
-            sizes["k"] = sizes["v"] = width, keys
-            sizes["o"] = queries, width
-        if delta := self.delta_net:
-            values = delta.value_heads * delta.value_dim
-            sizes["delta_q"] = sizes["delta_k"] = width, delta.key_heads * delta.key_dim
-            sizes["delta_v"] = sizes["delta_z"] = width, values
-            sizes["delta_a"] = sizes["delta_b"] = width, delta.value_heads
-            sizes["delta_o"] = values, width
-        sizes["up"] = width, self.mlp_width
-        sizes["down"] = self.mlp_width, width
-        if self.gated_mlp:
-            sizes["gate"] = sizes["up"]
-        return sizes
+    @functools.cached_property
+    def _declared_by(self) -> dict[Kind, Declared]:
+        """In a fixed order, whichever kind the first layer has."""
+        mixing = sorted(dict.fromkeys(self.kinds), key=lambda kind: isinstance(kind, Recurrent))
+        return {kind: kind.weights(self) for kind in (*mixing, self.mlp)}
 
-    def shapes(self) -> dict[str, Shape]:
-        """Every weight's shape. A `layers.*` is stacked over the layers that have it.
+    def has_weight(self, kind: Kind, name: str) -> bool:
+        """Whether a layer of this kind has a share in the stacked weight `layers.*`."""
+        owners = self._owners.get(name.split(".")[1])
+        return owners is None or kind in owners
 
-        The order is fixed, since a new model's random weights follow from it.
-        """
-        shapes: dict[str, Shape] = {"embed": (self.vocab, self.width)}
+    @functools.cached_property
+    def _owners(self) -> dict[str, list[Kind]]:
+        """The kinds that declare each module of a first branch. All layers have the others."""
+        owners: dict[str, list[Kind]] = {}
+        for kind in dict.fromkeys(self.kinds):
+            for name in self._declared_by[kind]:
+                owners.setdefault(name.split(".")[1], []).append(kind)
+        return owners
+
+    def layers_with(self, name: str) -> list[int]:
+        """The layers over which the weight `layers.*` is stacked."""
+        return [layer for layer, kind in enumerate(self.kinds) if self.has_weight(kind, name)]
+
+    @functools.cached_property
+    def weights(self) -> Declared:
+        """All of them. The order is fixed, since a new model's random weights follow from it."""
+        weights = {"embed": Weight((self.vocab, self.width), (TENSOR, FSDP), _embedding)}
         if not self.tied:
-            shapes["head"] = shapes["embed"]
+            weights["head"] = weights["embed"]
         if self.learned_positions:
-            shapes["positions"] = (self.positions, self.width)
-        shapes |= self._norm_shapes()
-        for name, (inputs, outputs) in self.projections.items():
-            shapes[f"layers.{name}.kernel"] = (inputs, outputs)
-            if name in self.biased:
-                shapes[f"layers.{name}.bias"] = (outputs,)
-        shapes |= self._delta_shapes()
-        return self._stacked(shapes)
+            weights["positions"] = Weight((self.positions, self.width), (None, FSDP), _embedding)
+        # A new model learns to copy sooner from large embeddings, if its logits stay small.
+        weights |= norm(self, "norm", self.width, scale=1.6 / self.width**0.5)
+        for branch in ("attention", "mlp"):
+            if self.norms_inputs:
+                weights |= norm(self, f"layers.{branch}_norm", self.width)
+            if self.norms_outputs:
+                weights |= norm(self, f"layers.{branch}_output_norm", self.width)
+        for declared in self._declared_by.values():
+            weights |= declared
+        return self._stacked(weights)
 
-    def adapter_shapes(self, rank: int, projections: Sequence[str]) -> dict[str, Shape]:
-        """The shapes of a LoRA adapter on these projections."""
-        shapes: dict[str, Shape] = {}
+    def adapter(self, rank: int, projections: Sequence[str]) -> Declared:
+        """The weights of a LoRA adapter on these projections. A new one changes nothing."""
+        weights = {}
         for name in projections:
             inputs, outputs = self.projections[name]
-            shapes[f"layers.{name}.lora_a"] = (inputs, rank)
-            shapes[f"layers.{name}.lora_b"] = (rank, outputs)
-        return self._stacked(shapes)
+            weights[f"layers.{name}.lora_a"] = Weight((inputs, rank), WHOLE, by_fan_in)
+            weights[f"layers.{name}.lora_b"] = Weight((rank, outputs), WHOLE, filled_with(0))
+        return self._stacked(weights)
 
-    def _norm_shapes(self) -> dict[str, Shape]:
-        sizes = {"norm": self.width}
-        if self.norms_inputs:
-            sizes["layers.attention_norm"] = sizes["layers.mlp_norm"] = self.width
-        if self.norms_outputs:
-            sizes["layers.attention_output_norm"] = sizes["layers.mlp_output_norm"] = self.width
-        if self.attention_layers and self.query_key_norm == "each_head":
-            sizes["layers.q_norm"] = sizes["layers.k_norm"] = self.head_dim
-        if self.attention_layers and self.query_key_norm == "all_heads":
-            sizes["layers.q_norm"] = self.heads * self.head_dim
-            sizes["layers.k_norm"] = self.kv_heads * self.head_dim
-        parts = ("scale", "bias") if self.norm == "layer" else ("scale",)
-        return {f"{norm}.{part}": (size,) for part in parts for norm, size in sizes.items()}
-
-    def _delta_shapes(self) -> dict[str, Shape]:
-        """Those of a delta-net layer's weights that are no matrices."""
-        delta = self.delta_net
-        if delta is None:
-            return {}
-        shapes: dict[str, Shape] = {}
-        for name in ("delta_q", "delta_k", "delta_v"):
-            _, channels = self.projections[name]
-            shapes[f"layers.{name}.taps"] = (delta.taps, channels)
-        shapes["layers.delta.log_rate"] = shapes["layers.delta.step_bias"] = (delta.value_heads,)
-        shapes["layers.delta_norm.scale"] = (delta.value_dim,)
-        return shapes
-
-    def _stacked(self, shapes: dict[str, Shape]) -> dict[str, Shape]:
-        return {
-            name: (len(self.layers_with(name)), *shape) if name.startswith("layers.") else shape
-            for name, shape in shapes.items()
+    def _stacked(self, weights: Declared) -> Declared:
+        """Each `layers.*` is stacked over the layers that have it."""
+        return weights | {
+            name: weight._replace(shape=(len(self.layers_with(name)), *weight.shape))
+            for name, weight in weights.items()
+            if name.startswith("layers.")
         }
+
+    def shapes(self) -> dict[str, Shape]:
+        return {name: weight.shape for name, weight in self.weights.items()}
+
+    @property
+    def projections(self) -> dict[str, Shape]:
+        """The (input, output) sizes of the matrices in layers of every kind."""
+        kernels = (name for name in self.weights if name.endswith(".kernel"))
+        return {name.split(".")[1]: self.weights[name].shape[1:] for name in kernels}
+
+    def declared(self, name: str) -> Weight:
+        """One of the model's weights or of an adapter's. Any other name is an error."""
+        if name in self.weights:
+            return self.weights[name]
+        return self.adapter(0, [name.split(".")[1]])[name]
+
+    def stored_type(self, name: str, dtype: str) -> str:
+        """The type of a weight in a copy of the model whose type is `dtype`."""
+        return "float32" if self.declared(name).always_float32 else dtype
 
     # Counts
 
@@ -230,25 +161,19 @@ class Architecture:
     @property
     def cached_per_token(self) -> int:
         """The elements of a token's keys and values, in all layers."""
-        return 2 * self.attention_layers * self.kv_heads * self.head_dim
+        return sum(kind.cached_per_token(self) for kind in self.kinds)
+
+    @property
+    def divided(self) -> dict[str, int]:
+        """What a tensor axis must divide."""
+        return {what: n for kind in self._declared_by for what, n in kind.divided(self).items()}
 
     @property
     def largest_tensor_axis(self) -> int:
-        """A tensor axis must divide this, so that every device holds whole heads."""
-        key_heads = self.delta_net.key_heads if self.delta_net else 0
-        return math.gcd(self.kv_heads, self.mlp_width, key_heads)
+        return math.gcd(*self.divided.values())
 
     def forward_flops(self, tokens: int, targets: int) -> int:
         """Of one row, with logits for `targets` of its tokens."""
-        mixing = sum(self._mixing_products(kind, tokens) for kind in self.kinds)
+        mixing = sum(kind.mixing_products(self, tokens) for kind in self.kinds)
         head = self.vocab * self.width
         return 2 * ((self.layer_matrices + mixing) * tokens + head * targets)
-
-    def _mixing_products(self, kind: Kind, tokens: int) -> int:
-        """The multiplications with which a layer mixes in one token of a row, on average."""
-        if isinstance(kind, DeltaNet):
-            with_state = 3 * kind.key_dim * kind.value_dim
-            within_chunk = _DELTA_CHUNK * (3 * kind.key_dim + 2 * kind.value_dim)
-            return kind.value_heads * (with_state + within_chunk)
-        reach = min(tokens, 2 * kind.window) if kind.window else tokens
-        return self.heads * self.head_dim * reach

@@ -11,38 +11,23 @@ import jax.numpy as jnp
 from flax import nnx
 from jaxtyping import Array, Float, Int
 
-from uniopsd.model.architecture import Attention, Kind, Rope
 from uniopsd.model.depth import Carry, Depth
-from uniopsd.model.layers import (
-    AttentionBranch,
-    DeltaBranch,
-    MlpBranch,
-    Norm,
-    Rotation,
-    param,
-    rotation_at,
-)
-from uniopsd.model.mixer import Mixer
+from uniopsd.model.kinds.kind import Kind, Mixer, MixingBranch
+from uniopsd.model.kinds.parts import Norm, param
 from uniopsd.model.primitives import Hidden
 from uniopsd.model.sharding import LANES, constrain
 from uniopsd.model.spec import ModelSpec
 from uniopsd.records import Weights
 
-Rotations = dict[Rope | None, Rotation]
-
 
 class Layer(nnx.Module):
     """Two residual branches: one mixes tokens, and the other is an MLP."""
 
-    def __init__(self, spec: ModelSpec, weights: Weights, kind: Kind, rotations: Rotations) -> None:
+    def __init__(self, spec: ModelSpec, weights: Weights, kind: Kind, prepared: Any) -> None:
         self.mesh = spec.mesh
-        self.mixing: AttentionBranch | DeltaBranch
-        if isinstance(kind, Attention):
-            self.mixing = AttentionBranch(spec, weights, kind, rotations[kind.rope])
-        else:
-            self.mixing = DeltaBranch(spec, weights, kind)
+        self.mixing: MixingBranch = kind.branch(spec, weights, prepared)
         self.mixing_output_norm = Norm(spec, weights, "layers.attention_output_norm")
-        self.mlp = MlpBranch(spec, weights)
+        self.mlp = spec.architecture.mlp.branch(spec, weights, None)
         self.mlp_output_norm = Norm(spec, weights, "layers.mlp_output_norm")
 
     def __call__(self, hidden: Hidden, mixer: Mixer, state: Any, number: Any) -> Carry:
@@ -82,14 +67,11 @@ class Decoder(nnx.Module):
         if architecture.learned_positions:
             hidden += self.positions[...][positions].astype(spec.dtype)
 
-        rotations: Rotations = {None: ()}
-        for kind in architecture.kinds:
-            if isinstance(kind, Attention) and kind.rope and kind.rope not in rotations:
-                rotations[kind.rope] = rotation_at(kind.rope, positions)
+        prepared = {kind: kind.prepare(positions) for kind in dict.fromkeys(architecture.kinds)}
 
         def layer(carry: Carry, kind: Kind, number: Any, weights: Weights) -> Carry:
             hidden, state = carry
-            return Layer(spec, weights, kind, rotations)(hidden, mixer, state, number)
+            return Layer(spec, weights, kind, prepared[kind])(hidden, mixer, state, number)
 
         depth = Depth(spec, layer, self.stacks)
         carry = constrain(hidden, spec.mesh, LANES), state

@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from uniopsd.model.architecture import Kind, has_weight, shortest_pattern
+from uniopsd.model.architecture import Architecture, shortest_pattern
+from uniopsd.model.kinds.kind import Kind, Recurrent
 from uniopsd.model.primitives import Hidden
 from uniopsd.model.spec import ModelSpec
 from uniopsd.records import Weights
@@ -23,14 +24,14 @@ Kinds = tuple[Kind, ...]
 Index = int | Array
 
 
-def _count_with(name: str, kinds: Kinds) -> int:
+def _count_with(model: Architecture, name: str, kinds: Kinds) -> int:
     """How many of these layers have a share in a stacked weight."""
-    return sum(has_weight(kind, name) for kind in kinds)
+    return sum(model.has_weight(kind, name) for kind in kinds)
 
 
 def _count_like(kind: Kind, kinds: Kinds) -> int:
     """How many of these layers mix tokens in the way that `kind` does."""
-    return sum(type(other) is type(kind) for other in kinds)
+    return sum(isinstance(other, Recurrent) == isinstance(kind, Recurrent) for other in kinds)
 
 
 class _Place(NamedTuple):
@@ -47,13 +48,13 @@ class _Place(NamedTuple):
         in_a_repeat = _count_like(self.kind, self.pattern)
         return _count_like(self.kind, self.before) + self.repeats * in_a_repeat
 
-    def weights(self, stacks: Weights) -> Weights:
+    def weights(self, model: Architecture, stacks: Weights) -> Weights:
         """The layer's own rows of the stacks."""
         weights = {}
         for name, stack in stacks.items():
-            if has_weight(self.kind, name):
-                in_a_repeat = _count_with(name, self.pattern)
-                row = _count_with(name, self.before) + self.repeats * in_a_repeat
+            if model.has_weight(self.kind, name):
+                in_a_repeat = _count_with(model, name, self.pattern)
+                row = _count_with(model, name, self.before) + self.repeats * in_a_repeat
                 weights[name] = stack[row]
         return weights
 
@@ -69,9 +70,9 @@ class _Stretch(NamedTuple):
         for offset, kind in enumerate(self.pattern):
             yield _Place(kind, self.before + self.pattern[:offset], self.pattern, repeat)
 
-    def by_repeat(self, stacks: Weights) -> Weights:
+    def by_repeat(self, model: Architecture, stacks: Weights) -> Weights:
         """Its part of each stack as [repeat, layer, ...], without a layer axis of length 1."""
-        shares = {name: _count_with(name, self.pattern) for name in stacks}
+        shares = {name: _count_with(model, name, self.pattern) for name in stacks}
         # Even a slice of all of a stack keeps its gradient from being added in place. But JAX 0.10
         # gives gradients to the wrong weights if a scan adds only some of them in place.
         if all(shares[name] == 1 and len(stacks[name]) == self.repeats for name in stacks):
@@ -79,7 +80,7 @@ class _Stretch(NamedTuple):
         parts = {}
         for name, share in shares.items():
             if share:
-                start = _count_with(name, self.before)
+                start = _count_with(model, name, self.before)
                 part = jax.lax.slice_in_dim(stacks[name], start, start + self.repeats * share)
                 leading = (self.repeats, share) if share > 1 else (self.repeats,)
                 parts[name] = part.reshape(*leading, *part.shape[1:])
@@ -112,12 +113,13 @@ class Depth:
 
     def scanned(self, carry: Carry) -> Carry:
         """The scan hands out the weights, so that it stacks their gradients as it goes back."""
+        model = self.spec.architecture
 
         def step(stretch: _Stretch, carry: Carry, indexed: tuple[Array, Weights]) -> Any:
             repeat, parts = indexed
             # A lone layer needs no indexing, of which the backward pass would keep a copy.
             stacks = {
-                name: part if _count_with(name, stretch.pattern) > 1 else (part,)
+                name: part if _count_with(model, name, stretch.pattern) > 1 else (part,)
                 for name, part in parts.items()
             }
             for offset, place in enumerate(stretch.places(repeat)):
@@ -126,7 +128,7 @@ class Depth:
             return carry, None
 
         for stretch in _stretches(self.spec.architecture.kinds):
-            indexed = jnp.arange(stretch.repeats), stretch.by_repeat(self.stacks)
+            indexed = jnp.arange(stretch.repeats), stretch.by_repeat(model, self.stacks)
             carry, _ = jax.lax.scan(functools.partial(step, stretch), carry, indexed)
         return carry
 
@@ -147,7 +149,9 @@ class Depth:
         """Applies the layer whose weights lie at `place` in `stacks`."""
 
         def apply(carry: Carry) -> Carry:
-            return self.layer(carry, place.kind, number, place.weights(stacks))
+            return self.layer(
+                carry, place.kind, number, place.weights(self.spec.architecture, stacks)
+            )
 
         if not self.spec.remat:
             return apply(carry)

@@ -1,31 +1,17 @@
-"""How a token gets at the tokens before it: all that differs between scoring and sampling."""
+"""The `Mixer` for packs, which scoring and the gradient use."""
 
 import dataclasses
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 
 from uniopsd.model.attention import TILE, Window, plain_attention
-from uniopsd.model.delta_net import DeltaInputs, packed_recurrence
+from uniopsd.model.kinds.kind import Recurrent, RecurrentInputs
 from uniopsd.model.pack import Pack
 from uniopsd.model.primitives import Heads
+from uniopsd.model.recurrence import packed_recurrence
 from uniopsd.model.sharding import FEATURES, LANES
 from uniopsd.model.spec import ModelSpec
-
-
-class Mixer(Protocol):
-    """The decoder hands `state` from layer to layer, and never looks into it.
-
-    `layer` counts among the layers that call the same method. It is traced in a loop over layers.
-    """
-
-    def attend(
-        self, state: Any, layer: Any, q: Heads, k: Heads, v: Heads, window: int = 0
-    ) -> tuple[Any, Heads]:
-        """Causal attention, over the last `window` positions unless that is 0."""
-
-    def recur(self, state: Any, layer: Any, inputs: DeltaInputs) -> tuple[Any, Heads]:
-        """A delta-net layer's convolution and gated delta rule."""
 
 
 def packed_attention(
@@ -63,5 +49,7 @@ class PackedMixer:
     ) -> tuple[None, Heads]:
         return state, packed_attention(self.spec, q, k, v, self.pack, window)
 
-    def recur(self, state: None, layer: Any, inputs: DeltaInputs) -> tuple[None, Heads]:
-        return state, packed_recurrence(self.spec, inputs, self.pack)
+    def recur(
+        self, state: None, layer: Any, kind: Recurrent, inputs: RecurrentInputs
+    ) -> tuple[None, Heads]:
+        return state, packed_recurrence(self.spec, kind, inputs, self.pack)

@@ -13,7 +13,7 @@ from uniopsd.model.decoder import Decoder
 from uniopsd.model.mixer import PackedMixer
 from uniopsd.model.packing import Options, Pack
 from uniopsd.model.primitives import Hidden, dot
-from uniopsd.model.sharding import FSDP, LANES, constrain, constrain_weights, weight_sharding
+from uniopsd.model.sharding import FSDP, LANES, constrain
 from uniopsd.model.spec import ModelSpec
 from uniopsd.records import TopTokens, Weights
 
@@ -122,9 +122,13 @@ def _add_at(values: Array, index: Array, addends: Array) -> Array:
     return values.at[index].add(addends)
 
 
+def _placed_head(spec: ModelSpec, head: Array, gathered: bool = False) -> Array:
+    return spec.placed({"embed": head}, gathered)["embed"]  # It lies as the embedding does.
+
+
 def _gathered_head(spec: ModelSpec, head: Array) -> Array:
-    cast = constrain_weights({"head": head.astype(spec.dtype)}, spec.mesh)  # before it travels
-    return constrain_weights(cast, spec.mesh, gathered=True)["head"]
+    cast = _placed_head(spec, head.astype(spec.dtype))  # before it travels
+    return _placed_head(spec, cast, gathered=True)
 
 
 def _head_forward(
@@ -160,7 +164,7 @@ def _head_backward(spec: ModelSpec, saved: Any, grads: tuple[Array, ...]) -> Any
     hidden, head, pack, temperature, asked, entropy, log_total = saved
     gathered = _gathered_head(spec, head)
     # Each replica sums its own chunks, so that the head's gradient crosses devices only once.
-    own = PartitionSpec(FSDP, *weight_sharding("head", head.shape, spec.mesh, gathered=True).spec)
+    own = PartitionSpec(FSDP, *spec.sharding("embed", head.shape, gathered=True).spec)
 
     def visit(carry: Any, read: Any, write: Any) -> Any:
         hidden_grad, head_sums = carry
@@ -182,7 +186,7 @@ def _head_backward(spec: ModelSpec, saved: Any, grads: tuple[Array, ...]) -> Any
 
     start = jnp.zeros_like(hidden), jnp.zeros((spec.replicas, *head.shape))
     hidden_grad, sums = _over_chunks(spec, pack, visit, start)
-    head_grad = constrain_weights({"head": sums.sum(0)}, spec.mesh)["head"]
+    head_grad = _placed_head(spec, sums.sum(0))
     return hidden_grad, head_grad.astype(head.dtype), None, None, None
 
 

@@ -1,4 +1,4 @@
-"""The (fsdp, tensor) mesh, and the one table that places every weight on it."""
+"""The (fsdp, tensor) mesh, and how arrays are placed on it."""
 
 import functools
 from collections.abc import Sequence
@@ -9,23 +9,10 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from uniopsd.errors import UserError
-from uniopsd.model.architecture import Architecture
 
 FSDP, TENSOR = "fsdp", "tensor"
 
-_WIDENING = "q", "k", "v", "gate", "up", *(f"delta_{letter}" for letter in "qkvzab")
-_NARROWING = "o", "down", "delta_o"
-
-# The mesh axis of a weight's trailing dimensions. A weight that is not listed is replicated.
-WEIGHT_AXES: dict[str, tuple[str | None, ...]] = {
-    "embed": (TENSOR, FSDP),
-    "head": (TENSOR, FSDP),
-    "positions": (None, FSDP),
-    **{f"layers.{name}.kernel": (FSDP, TENSOR) for name in _WIDENING},
-    **{f"layers.{name}.bias": (TENSOR,) for name in _WIDENING},
-    **{f"layers.{name}.kernel": (TENSOR, FSDP) for name in _NARROWING},
-    **{f"layers.delta_{letter}.taps": (TENSOR,) for letter in "qkv"},
-}
+Axes = tuple[str | None, ...]  # the mesh axis of each of a weight's last dimensions
 
 # Activations are [lane, token, feature]; lanes are divided among the replicas on `fsdp`.
 LANES = PartitionSpec(FSDP)
@@ -55,23 +42,8 @@ def one_device(mesh: Mesh) -> Mesh:
     return Mesh(np.array(mesh.local_devices[:1]).reshape(1, 1), (FSDP, TENSOR))
 
 
-def check_tensor_axis(architecture: Architecture, mesh: Mesh) -> None:
-    tensor = mesh.shape[TENSOR]
-    if architecture.largest_tensor_axis % tensor:
-        heads = f"{architecture.kv_heads} KV heads"
-        if architecture.delta_net:
-            heads += f", its {architecture.delta_net.key_heads} key heads in delta-net layers"
-        raise UserError(
-            f"mesh.tensor={tensor} must divide the model's {heads} and its MLP width of "
-            f"{architecture.mlp_width}. Lower it, and raise mesh.fsdp instead."
-        )
-
-
-def weight_sharding(
-    name: str, shape: Sequence[int], mesh: Mesh, gathered: bool = False
-) -> NamedSharding:
-    """Where a weight lives. `gathered` is the layout for decoding: whole on every replica."""
-    axes = WEIGHT_AXES.get(name, ())
+def weight_sharding(axes: Axes, shape: Sequence[int], mesh: Mesh, gathered: bool) -> NamedSharding:
+    """A dimension that its axis does not divide stays whole."""
     axes = (None,) * (len(shape) - len(axes)) + axes
 
     def is_split(axis: str | None, size: int) -> bool:
@@ -85,15 +57,6 @@ def weight_sharding(
 
 def constrain(tree: Any, mesh: Mesh, spec: PartitionSpec) -> Any:
     return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, spec))
-
-
-def constrain_weights(
-    weights: dict[str, Any], mesh: Mesh, gathered: bool = False
-) -> dict[str, Any]:
-    return {
-        name: jax.lax.with_sharding_constraint(x, weight_sharding(name, x.shape, mesh, gathered))
-        for name, x in weights.items()
-    }
 
 
 def put(tree: Any, mesh: Mesh, spec: PartitionSpec = LANES) -> Any:

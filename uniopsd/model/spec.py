@@ -3,16 +3,18 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh
+from jax.sharding import Mesh, NamedSharding
 
-from uniopsd.model.architecture import Architecture, Shape, stored_type
+from uniopsd.model.architecture import Architecture
 from uniopsd.model.backend import Backend
 from uniopsd.model.kernels import KERNELS, Kernel
-from uniopsd.model.sharding import FSDP, constrain_weights, weight_sharding
+from uniopsd.model.kinds.kind import Declared
+from uniopsd.model.sharding import FSDP, weight_sharding
 from uniopsd.records import Learner, Weights
 
 if TYPE_CHECKING:
@@ -79,73 +81,72 @@ class ModelSpec:
             return []
         return self.family.lora_projections(self.architecture, self.lora_targets)
 
-    def in_compute_type(self, weights: Weights) -> Weights:
+    @property
+    def trained(self) -> Declared:
+        """The weights that training changes: the adapter if there is one, or else all."""
+        return self.architecture.adapter(self.lora_rank, self.adapted) or self.architecture.weights
+
+    def sharding(self, name: str, shape: Sequence[int], gathered: bool = False) -> NamedSharding:
+        """Where a weight lives. `gathered` is the layout for decoding: whole on every replica."""
+        return weight_sharding(self.architecture.declared(name).axes, shape, self.mesh, gathered)
+
+    def placed(self, weights: Weights, gathered: bool = False) -> Weights:
+        """Within a jitted step: the weights, held to their places."""
         return {
-            name: weight.astype(stored_type(name, self.dtype)) for name, weight in weights.items()
+            name: jax.lax.with_sharding_constraint(x, self.sharding(name, x.shape, gathered))
+            for name, x in weights.items()
         }
 
-    def _abstract(self, shapes: dict[str, Shape], dtype: str) -> dict[str, jax.ShapeDtypeStruct]:
+    def in_compute_type(self, weights: Weights) -> Weights:
+        stored_type = self.architecture.stored_type
+        return {name: x.astype(stored_type(name, self.dtype)) for name, x in weights.items()}
+
+    def _abstract(self, weights: Declared, dtype: str) -> dict[str, jax.ShapeDtypeStruct]:
         return {
             name: jax.ShapeDtypeStruct(
-                shape,
-                jnp.dtype(stored_type(name, dtype)),
-                sharding=weight_sharding(name, shape, self.mesh),
+                weight.shape,
+                jnp.dtype(self.architecture.stored_type(name, dtype)),
+                sharding=self.sharding(name, weight.shape),
             )
-            for name, shape in shapes.items()
+            for name, weight in weights.items()
         }
 
     def abstract_base(self, dtype: str) -> dict[str, jax.ShapeDtypeStruct]:
         """The shapes and places of the model's own weights."""
-        return self._abstract(self.architecture.shapes(), dtype)
+        return self._abstract(self.architecture.weights, dtype)
 
     def abstract_trained(self, dtype: str = "float32") -> dict[str, jax.ShapeDtypeStruct]:
-        """Those of the weights that training changes: the adapter if there is one, or else all."""
-        adapter = self.architecture.adapter_shapes(self.lora_rank, self.adapted)
-        return self._abstract(adapter or self.architecture.shapes(), dtype)
+        return self._abstract(self.trained, dtype)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def frozen_copy(spec: ModelSpec, weights: Weights) -> Weights:
     """A copy in the compute type, which outlives the donation of `weights`."""
     copies = jax.tree.map(jnp.copy, spec.in_compute_type(weights))
-    return constrain_weights(copies, spec.mesh)
+    return spec.placed(copies)
 
 
 def for_scoring(spec: ModelSpec, weights: Weights) -> Weights:
     """The weights in the compute type, so that no pack casts them again. Others are not copied."""
+    stored_type = spec.architecture.stored_type
     to_cast = {name: x for name, x in weights.items() if x.dtype != stored_type(name, spec.dtype)}
     return weights | frozen_copy(spec, to_cast) if to_cast else weights
-
-
-def _new_weight(architecture: Architecture, name: str, shape: Shape, key: jax.Array) -> jax.Array:
-    part = name.rpartition(".")[2]
-    if part == "scale":
-        # A new model learns to copy sooner from large embeddings, if its logits stay small.
-        scale = 1.6 / shape[-1] ** 0.5 if name == "norm.scale" else 1.0
-        is_centred = architecture.norm == "zero_centred" and name != "layers.delta_norm.scale"
-        return jnp.full(shape, scale - 1 if is_centred else scale, jnp.float32)
-    if part in ("bias", "lora_b", "step_bias"):
-        return jnp.zeros(shape, jnp.float32)
-    if part == "log_rate":  # Heads remember from about one token to about a thousand.
-        return jax.random.uniform(key, shape, minval=math.log(1e-3), maxval=0.0)
-    deviation = 1 / 3 if name == "embed" else (3 * shape[1]) ** -0.5
-    return deviation * jax.random.normal(key, shape)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def new_weights(spec: ModelSpec, seed: jax.Array) -> Weights:
     """The trained weights at their start: a random model, or an adapter that changes nothing."""
     weights = {}
-    for index, (name, like) in enumerate(spec.abstract_trained().items()):
+    for index, (name, weight) in enumerate(spec.trained.items()):
         key = jax.random.fold_in(jax.random.key(seed), index)
-        weights[name] = _new_weight(spec.architecture, name, like.shape, key)
-    return constrain_weights(weights, spec.mesh)
+        weights[name] = weight.start(key, weight.shape)
+    return spec.placed(weights)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def zeros_like_trained(spec: ModelSpec) -> Weights:
     zeros = {name: jnp.zeros(like.shape) for name, like in spec.abstract_trained().items()}
-    return constrain_weights(zeros, spec.mesh)
+    return spec.placed(zeros)
 
 
 def new_learner(spec: ModelSpec, weights: Weights) -> Learner:

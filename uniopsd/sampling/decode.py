@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int, UInt32
 from uniopsd.model.attention import MASKED
 from uniopsd.model.cache_contract import AnyArray, AttentionShape, KVCache, StepTokens
 from uniopsd.model.decoder import Decoder
-from uniopsd.model.delta_net import DeltaInputs
+from uniopsd.model.kinds.kind import Recurrent, RecurrentInputs
 from uniopsd.model.kv_cache import BlockTables, extend_and_attend
 from uniopsd.model.primitives import Heads, Hidden, placed
 from uniopsd.model.recurrent_state import RecurrentState, extend_and_recur
@@ -103,10 +103,12 @@ class _StepMixer:
         )
         return caches._replace(kv=kv), attended
 
-    def recur(self, caches: Caches, layer: Any, inputs: DeltaInputs) -> tuple[Caches, Heads]:
+    def recur(
+        self, caches: Caches, layer: Any, kind: Recurrent, inputs: RecurrentInputs
+    ) -> tuple[Caches, Heads]:
         assert caches.recurrent is not None
         recurrent, outputs = extend_and_recur(
-            self.spec, caches.recurrent, layer, inputs, self.tokens, self.shape
+            self.spec, caches.recurrent, layer, kind, inputs, self.tokens, self.shape
         )
         return caches._replace(recurrent=recurrent), outputs
 

@@ -14,11 +14,12 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from uniopsd.model.decoder import Decoder
-from uniopsd.model.delta_net import DeltaInputs, prefill_recurrence
+from uniopsd.model.kinds.kind import Recurrent, RecurrentInputs
 from uniopsd.model.kv_cache import PACKED, Packed, PerToken
 from uniopsd.model.mixer import packed_attention
 from uniopsd.model.packing import Batch, Pack, pack_rows
 from uniopsd.model.primitives import Heads, placed
+from uniopsd.model.recurrence import prefill_recurrence
 from uniopsd.model.recurrent_state import RecurrentState, store_states
 from uniopsd.model.sharding import constrain
 from uniopsd.model.spec import ModelSpec
@@ -151,11 +152,13 @@ class _PrefillMixer:
         packed = keys.at[layer].set(k), values.at[layer].set(v)
         return filled._replace(packed=packed), self.of_fresh(attended)
 
-    def recur(self, filled: Prefilled, layer: Any, inputs: DeltaInputs) -> tuple[Prefilled, Heads]:
+    def recur(
+        self, filled: Prefilled, layer: Any, kind: Recurrent, inputs: RecurrentInputs
+    ) -> tuple[Prefilled, Heads]:
         """A recurrent model recalls no prefix, so all of its prompts' tokens are fresh."""
         assert filled.recurrent is not None
         inputs = inputs.map_tokens(lambda array: self._in_lanes(self._among_zeros(array)))
-        outputs, states = prefill_recurrence(self.spec, inputs, self.pack, self.last_tokens)
+        outputs, states = prefill_recurrence(self.spec, kind, inputs, self.pack, self.last_tokens)
         recurrent = store_states(filled.recurrent, layer, states, self.last_tokens >= 0)
         return filled._replace(recurrent=recurrent), self.of_fresh(outputs)
 

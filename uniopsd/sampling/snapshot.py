@@ -9,7 +9,6 @@ from jaxtyping import Array
 
 from uniopsd.errors import UserError
 from uniopsd.model.decoder import unstack
-from uniopsd.model.sharding import constrain_weights, weight_sharding
 from uniopsd.model.spec import ModelSpec
 from uniopsd.records import Weights
 
@@ -19,8 +18,8 @@ def take_snapshot(spec: ModelSpec, weights: Weights) -> Weights:
     """The weights in the compute type, gathered once so that no decode step moves any."""
 
     def gathered(name: str, weight: Array) -> Array:
-        own_part = constrain_weights({name: weight}, spec.mesh)  # cast before it travels
-        return constrain_weights(own_part, spec.mesh, gathered=True)[name]
+        own_part = spec.placed({name: weight})  # cast before it travels
+        return spec.placed(own_part, gathered=True)[name]
 
     cast = spec.in_compute_type(weights)
     parts = unstack(cast) if spec.unroll else cast
@@ -63,7 +62,7 @@ def host_snapshot(spec: ModelSpec, weights: Weights, tensor: int) -> tuple[Model
         return spec, snapshot
 
     def moved(name: str, weight: Array) -> Array:
-        sharding = weight_sharding(name, weight.shape, own_spec.mesh, gathered=True)
+        sharding = own_spec.sharding(name, weight.shape, gathered=True)
         return jax.device_put(weight, sharding)
 
     for name in snapshot:  # One at a time, so that two whole copies never exist.

@@ -23,7 +23,6 @@ from etils import epath
 from uniopsd.cluster import hosts
 from uniopsd.errors import UserError
 from uniopsd.files import check_format
-from uniopsd.model.sharding import weight_sharding
 from uniopsd.model.spec import ModelSpec
 from uniopsd.records import Weights
 
@@ -196,7 +195,7 @@ class ArrayStore:
             key: jax.ShapeDtypeStruct(
                 entry["shape"],
                 jnp.dtype(entry["dtype"]),
-                sharding=weight_sharding(key, entry["shape"], spec.mesh),
+                sharding=spec.sharding(key, entry["shape"]),
             )
             for key, entry in described.items()
         }

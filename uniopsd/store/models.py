@@ -12,7 +12,6 @@ from uniopsd.config import ModelConfig
 from uniopsd.errors import UserError
 from uniopsd.model.hub import source
 from uniopsd.model.hub.weights import load_weights
-from uniopsd.model.sharding import constrain_weights
 from uniopsd.model.spec import ModelSpec, new_weights
 from uniopsd.records import Weights
 from uniopsd.store.checkpoints import SavedRun, open_run
@@ -33,7 +32,7 @@ def _merged(spec: ModelSpec, dtype: str, weights: Weights) -> Weights:
 
     likes = spec.abstract_base(dtype)
     merged = {name: whole(name).astype(like.dtype) for name, like in likes.items()}
-    return constrain_weights(merged, spec.mesh)
+    return spec.placed(merged)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,10 +1,11 @@
 """Qwen3.5: three delta-net layers to each layer of gated attention, with zero-centred norms."""
 
 from uniopsd.files import Record
-from uniopsd.model.architecture import Architecture, Attention, DeltaNet, Kind
+from uniopsd.model.architecture import Architecture, Attention, Kind
 from uniopsd.model.families import rotary, standard
 from uniopsd.model.families.family import Family, Wrapper
 from uniopsd.model.families.standard import FULL, size
+from uniopsd.model.kinds.delta_net import DeltaNet
 
 _LINEAR = "linear_attention"
 

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from uniopsd.files import Record
-from uniopsd.model.architecture import Rope
 from uniopsd.model.families.family import refusal
 from uniopsd.model.families.standard import FULL, SLIDING, head_dim, size
+from uniopsd.model.kinds.attention import Rope
 
 CONTEXT = "original_max_position_embeddings"  # the length before the model was stretched
 SHARE = "partial_rotary_factor"  # of a head's features, that are turned

@@ -11,11 +11,11 @@ import numpy as np
 import safetensors.numpy
 
 from uniopsd.errors import UserError
-from uniopsd.model.architecture import Architecture, Shape, stored_type
+from uniopsd.model.architecture import Architecture
 from uniopsd.model.families import family_named
 from uniopsd.model.families.family import Family
 from uniopsd.model.hub.tensors import INDEX, Tensors
-from uniopsd.model.sharding import weight_sharding
+from uniopsd.model.kinds.kind import Shape
 from uniopsd.model.spec import ModelSpec
 from uniopsd.records import Weights
 
@@ -70,7 +70,7 @@ def load_weights(folder: Path, spec: ModelSpec, dtype: str = "float32") -> Weigh
 
     def placed(name: str, layer: int, dtype: np.dtype) -> jax.Array:
         weight = _weight(tensors, shapes, name, layer)
-        sharding = weight_sharding(name, weight.shape, spec.mesh)
+        sharding = spec.sharding(name, weight.shape)
         return jax.make_array_from_callback(
             weight.shape, sharding, lambda shard: weight[shard].astype(dtype)
         )
@@ -122,7 +122,9 @@ def save_weights(folder: Path, architecture: Architecture, read: ReadWeight, dty
     for ours, name, tensor in stored_tensors(architecture, read):
         if sum(each.nbytes for each in pending.values()) >= _SHARD_BYTES:
             flush()
-        pending[name] = np.array(tensor, jnp.dtype(stored_type(ours, dtype)), order="C")
+        pending[name] = np.array(
+            tensor, jnp.dtype(architecture.stored_type(ours, dtype)), order="C"
+        )
         total += pending[name].nbytes
     flush()
     if len(shards) == 1:

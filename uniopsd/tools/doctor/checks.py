@@ -17,7 +17,7 @@ from uniopsd.learn.optimiser import mean_gradient
 from uniopsd.learn.scores import Scorer
 from uniopsd.model.architecture import Architecture
 from uniopsd.model.hub.source import model_folder
-from uniopsd.model.sharding import fetch, one_device, weight_sharding
+from uniopsd.model.sharding import fetch, one_device
 from uniopsd.model.spec import ModelSpec, new_weights
 from uniopsd.records import Example, Ids, Weights
 from uniopsd.sampling.engine import SamplingParams
@@ -136,7 +136,7 @@ def sharding(model: RandomModel) -> Finding:
         return None, "there is one device"
     small_spec = dataclasses.replace(spec, mesh=one_device(spec.mesh))
     weights = {
-        name: jax.device_put(array, weight_sharding(name, array.shape, small_spec.mesh))
+        name: jax.device_put(array, small_spec.sharding(name, array.shape))
         for name, array in fetch(model.weights, spec.mesh).items()
     }
     on_one_device = RandomModel(dataclasses.replace(model.policy, spec=small_spec), weights)

@@ -22,7 +22,7 @@ from uniopsd.model.cache_contract import KVCache
 from uniopsd.model.kv_cache import PACKED, abstract_cache, recall, store_prompts
 from uniopsd.model.packing import Layout, Pack, batch_layout
 from uniopsd.model.recurrent_state import abstract_state
-from uniopsd.model.sharding import LANES, weight_sharding
+from uniopsd.model.sharding import LANES
 from uniopsd.model.spec import ModelSpec
 from uniopsd.records import TopTokens
 from uniopsd.sampling.bundle import bundled
@@ -141,7 +141,7 @@ class Shapes:
     @property
     def snapshot(self) -> dict[str, Any]:
         def placed(name: str, like: Any) -> Any:
-            sharding = weight_sharding(name, like.shape, self.sampler.spec.mesh, gathered=True)
+            sharding = self.sampler.spec.sharding(name, like.shape, gathered=True)
             return jax.ShapeDtypeStruct(like.shape, like.dtype, sharding=sharding)
 
         snapshot = take_snapshot.eval_shape(self.spec.for_sampling, self.policy)
