@@ -63,18 +63,7 @@ def held_out(run: Line) -> float:
     return 100 * float(run["end"])
 
 
-def settings_table() -> Table:
-    headings = "Setting", "Seed", "Rate", "Correlation", "Global weight", "Mean outcome weight"
-    table = [[*headings, "Seconds an update"]]
-    for trial in design.TRIALS:
-        (run,) = runs("settings", trial.name)
-        row = [trial.label, run["seed"], run["rate"], f"{float(run['correlation']):.2f}"]
-        row += [f"{float(run[column]):.3f}" for column in ("global_weight", "mean_weight")]
-        table.append([*row, f"{int(run['seconds']) / len(points(run)):.0f}"])
-    return table
-
-
-def audited(rows: str, figure: str, part: str = "audits") -> list[Line]:
+def audited(rows: str, figure: str, part: str) -> list[Line]:
     """One figure of each audit."""
     lines = [line for line in figures.read(figures.AUDITS) if line["part"] == part]
     return [line for line in lines if (line["rows"], line["figure"]) == (rows, figure)]
@@ -88,7 +77,7 @@ def by_seed(lines: Sequence[Line]) -> list[float]:
     return [fmean(of_seed) for of_seed in values.values()]
 
 
-def audit_table(columns: dict[str, tuple[str, str, str]], part: str = "audits") -> Table:
+def audit_table(columns: dict[str, tuple[str, str, str]], part: str) -> Table:
     """A row for each audit, and one for their mean. A column is its rows, figure and format."""
     by_column = []
     for rows, figure, form in columns.values():
@@ -102,27 +91,6 @@ def audit_table(columns: dict[str, tuple[str, str, str]], part: str = "audits") 
     return [["Audit", *columns], *map(list, zip([*names, "**Mean**"], *by_column, strict=True))]
 
 
-def signals_table() -> Table:
-    return audit_table(
-        {
-            "Outcome credit": ("both", "outcome", ".2f"),
-            "Hindsight credit": ("both", "hindsight", ".2f"),
-            "Hindsight − placebo": ("both", "hindsight - placebo", "+.2f"),
-            "The same, on all rows": ("all", "hindsight - placebo", "+.2f"),
-        }
-    )
-
-
-def mixing_table() -> Table:
-    return audit_table(
-        {
-            "Best outcome weight": ("all", "hindsight mixing weight", ".2f"),
-            "Its gain over outcome credit": ("all", "hindsight mixing gain", "+.3f"),
-            "The same for the placebo": ("all", "placebo mixing gain", "+.3f"),
-        }
-    )
-
-
 def checks_table() -> Table:
     columns = {
         "Hindsight − placebo, on rows with both": ("both", "hindsight - placebo", "+.2f"),
@@ -132,25 +100,6 @@ def checks_table() -> Table:
         "`peer_ratio` − `gigpo`": ("all", "peer_ratio - gigpo", "+.2f"),
     }
     return audit_table(columns, "checks")
-
-
-def rules_table() -> Table:
-    table = [["Rule", "Correlation with the true advantage", "Less `gigpo`'s"]]
-    of_gigpo = by_seed(audited("all", "gigpo"))
-    for method, label in design.RULES.items():
-        correlations = by_seed(audited("all", method))
-        gains = np.subtract(correlations, of_gigpo).tolist()
-        gain = "" if method == "gigpo" else interval(gains, "+.3f")
-        table.append([label, f"{fmean(correlations):.3f}", gain])
-    return table
-
-
-def rates_table() -> Table:
-    curves = {arm: list(map(curve, runs("rates", arm))) for arm in design.TUNED_ARMS}
-    curves = {f"`{arm}`": row for arm, row in curves.items()}
-    curves["Mean"] = np.mean(list(curves.values()), 0).tolist()
-    rows = [[name, *(f"{value:.1f}" for value in row)] for name, row in curves.items()]
-    return [["Arm", *map(str, design.RATES)], *rows]
 
 
 def arms_table() -> Table:
@@ -186,12 +135,7 @@ def differences_table() -> Table:
 
 
 _TABLES = {
-    "settings": settings_table,
-    "signals": signals_table,
-    "mixing": mixing_table,
-    "rules": rules_table,
     "checks": checks_table,
-    "rates": rates_table,
     "arms": arms_table,
     "differences": differences_table,
 }
