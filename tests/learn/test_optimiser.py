@@ -37,7 +37,7 @@ def torch_terms(model, examples):
     )
     tokens = np.concatenate([x.response_ids for x in examples]).tolist()
     logprobs = distribution[range(len(tokens)), tokens]
-    a, behaviour, reference, _ = torch.tensor(np.concatenate([x.targets for x in examples], 1))
+    a, behaviour, reference, _ = torch.tensor(np.concatenate([x.targets[:4] for x in examples], 1))
     ratio, x = (logprobs - behaviour).exp(), reference - logprobs
     assert ((ratio > 3) & (a < 0)).any()
     policy = torch.max(-a * ratio, -a * ratio.clamp(0.8, 1.2))

@@ -246,7 +246,7 @@ def test_the_start_the_best_and_the_newest_are_kept(tmp_path, monkeypatch):
 
     def evaluate(self, weights, update, final):
         metrics = {"eval/success": update / 10, "eval/return": returns[update]}
-        return RunEvaluation(update, returns[update], metrics, {}, {})
+        return RunEvaluation(update, "return", returns[update], metrics, {}, {})
 
     monkeypatch.setattr(Evaluator, "evaluate", evaluate)
     for updates in (3, 6):

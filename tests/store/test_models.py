@@ -126,9 +126,9 @@ def test_an_export_chats_and_samples_in_transformers_as_in_its_run(tmp_path, cap
     agent, start = load_policy(tmp_path / "run"), inputs.input_ids.shape[1]
     assert inputs.input_ids[0].tolist() == agent.policy.chat.prompt_ids("Hi").tolist()
     with torch.no_grad():
-        written = transformers.AutoModelForCausalLM.from_pretrained(out).generate(**inputs)[
-            0, start:
-        ]
+        exported = transformers.AutoModelForCausalLM.from_pretrained(out)
+        limit = agent.policy.chat.limits.response
+        written = exported.generate(**inputs, max_new_tokens=limit)[0, start:]
     assert agent.respond(["Hi"]) == [tokenizer.decode(written, skip_special_tokens=True)]
     config, sampling = (
         json.loads((out / f"{x}config.json").read_text()) for x in ("", "generation_")

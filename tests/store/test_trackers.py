@@ -67,7 +67,7 @@ def track(folder, updates, error=None, project="a-project"):
     tracker.open(tiny_config(log__wandb=project))
     for update in updates:
         tracker.add_update({"update": update, "loss": 0}, [])
-        tracker.add_evaluation(RunEvaluation(update, 0, {"eval": 0}, {}, {}))
+        tracker.add_evaluation(RunEvaluation(update, "success", 0, {"eval": 0}, {}, {}))
     tracker.close(error)
 
 

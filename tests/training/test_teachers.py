@@ -249,7 +249,7 @@ def test_what_has_no_effect_is_said(method, given, said, caplog):
 )
 def test_whether_a_method_learns_from_returns(method, weight, learns):
     config = small_config(method, **weight)
-    assert settings.learns_from_returns(method_of(config), config) == learns
+    assert unused_settings.learns_from_returns(method_of(config), config) == learns
 
 
 def test_a_warm_start_shows_the_runs_context():
