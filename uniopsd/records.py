@@ -14,6 +14,8 @@ Prompt = str | list[Message]  # one user message, or a conversation
 Context = str | list[Message]  # what a teacher reads beside a prompt; [] is nothing at all
 Weights = dict[str, Any]  # JAX arrays, named as in `Architecture.shapes`
 
+TEMPLATE_OPTIONS = "chat_template_kwargs"  # a row's column, and then a key of its first message
+
 
 def _count_free(response_ids: Ids, allowed: Allowed | None) -> int:
     """The tokens that a constraint did not force. Only they have a share in the loss."""

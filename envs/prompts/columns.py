@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from uniopsd import files
+from uniopsd import files, tables
 from uniopsd.errors import UserError
 
 Prompt = str | list[dict[str, Any]]
@@ -53,7 +53,7 @@ def checked_places(columns: Any) -> dict[str, str]:
     return {name.lower(): place for name, place in places.items()}
 
 
-def row_from(saved: files.TableRow, places: Mapping[str, str]) -> Row:
+def row_from(saved: tables.TableRow, places: Mapping[str, str]) -> Row:
     """The row with its columns in their places, and its prompt and tools read."""
     columns = dict(saved.data)
     for name, place in places.items():
@@ -84,7 +84,7 @@ def row_from(saved: files.TableRow, places: Mapping[str, str]) -> Row:
     record = files.Record(columns, saved.where)
     prompt = columns["prompt"]
     messages = [{"role": "user", "content": prompt}] if isinstance(prompt, str) else prompt
-    messages = files.with_settings_of(record, messages)
+    messages = tables.with_settings_of(record, messages)
     return Row(columns, saved.where, saved.from_csv, _tools(record), messages)
 
 
@@ -110,8 +110,8 @@ def _at(row: files.Record, place: str) -> Any:
 
 def _prompt(value: Any, field: str, where: str) -> Prompt:
     record = files.Record({field: value}, where)
-    if files.holds_messages(value):
-        messages = files.read_messages(record, field)
+    if tables.holds_messages(value):
+        messages = tables.read_messages(record, field)
         if not any(message.get("content", "").strip() for message in messages):
             raise record.error(field, "has no text in any of its messages")
         return messages
@@ -135,7 +135,7 @@ def _tools(record: files.Record) -> list[dict[str, Any]]:
         listed = listed.strip()
     if isinstance(listed, list) and listed and all(map(_is_name, listed)):
         return [{"type": "function", "function": {"name": name}} for name in listed]
-    return files.read_tools(files.Record(record.data | {"tools": listed}, record.where))
+    return tables.read_tools(files.Record(record.data | {"tools": listed}, record.where))
 
 
 def _is_name(value: Any) -> bool:

@@ -12,7 +12,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from uniopsd import files
+from uniopsd import files, tables
 from uniopsd.errors import UserError
 
 from ..index.cache import Track, cached_index
@@ -108,13 +108,13 @@ def _size_and_time(path: Path) -> tuple[int, int]:
     return status.st_size, status.st_mtime_ns
 
 
-def _saved_rows(paths: Sequence[Path], places: Mapping[str, str]) -> Iterator[files.TableRow]:
+def _saved_rows(paths: Sequence[Path], places: Mapping[str, str]) -> Iterator[tables.TableRow]:
     expected = USUAL_PLACES["prompt"]
     if "prompt" in places:
         expected = (places["prompt"].lower(), places["prompt"].lower().partition(".")[0])
     count = 0
     for path in paths:
-        for row in files.read_table(path, *expected):
+        for row in tables.read_table(path, *expected):
             count += 1
             yield row
     if paths and not count:
@@ -137,8 +137,8 @@ class _Writer:
     def write(
         self,
         folder: Path,
-        training: Iterator[files.TableRow],
-        evaluation: Iterator[files.TableRow],
+        training: Iterator[tables.TableRow],
+        evaluation: Iterator[tables.TableRow],
     ) -> None:
         with (folder / "rows").open("wb") as stream:
             stream.writelines(map(self._add, training))
@@ -154,7 +154,7 @@ class _Writer:
         }
         (folder / "summary.json").write_text(json.dumps(summary))
 
-    def _add(self, saved: files.TableRow) -> bytes:
+    def _add(self, saved: tables.TableRow) -> bytes:
         row = row_from(saved, self._places)
         for check in self._checks:
             check.check(row)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from uniopsd import files
+from uniopsd import files, tables
 from uniopsd.errors import NothingToEvaluate, UserError
 
 from ..dialogue import TextEnv
@@ -34,9 +34,9 @@ class PromptsEnv(TextEnv):
 
     def __init__(
         self,
-        file: files.Source,
+        file: tables.Source,
         reward: Named | Sequence[Named] | Mapping[Named, float] | None,
-        eval_file: files.Source = "",
+        eval_file: tables.Source = "",
         eval_share: float = 0,
         train_split: str = "train",
         *,
@@ -55,8 +55,8 @@ class PromptsEnv(TextEnv):
         self._max_turns = max_turns
         self._defers_rewards = False
 
-        training = files.data_files(file)
-        evaluation = files.data_files(eval_file, _EVALUATION_SPLITS) if eval_file else []
+        training = tables.data_files(file)
+        evaluation = tables.data_files(eval_file, _EVALUATION_SPLITS) if eval_file else []
         _refuse_shared_files(training, evaluation, [file, eval_file])
         data_folder = training[0].parent
         self._patience = Patience(timeout, retries)

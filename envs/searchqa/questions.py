@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from uniopsd import files
+from uniopsd import files, tables
 from uniopsd.errors import UserError
 
 from ..index.cache import Track, cached_index
@@ -35,7 +35,7 @@ def _parquet_records(path: Path) -> Iterator[files.Record]:
         columns = ("id", "env_kwargs") if "env_kwargs" in names else _COLUMNS
         return [column for column in columns if column in names]
 
-    for row in files.parquet_records(path, wanted):
+    for row in tables.parquet_records(path, wanted):
         given = {column: value for column, value in row.data.items() if value is not None}
         yield files.Record(given, row.where)
 

@@ -10,13 +10,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from uniopsd import files
+from uniopsd import files, tables
 from uniopsd.errors import UserError
 
 
 def prompts_in(source, *splits):
-    paths = files.data_files(source, *splits)
-    return [row.data["prompt"] for path in paths for row in files.read_table(path, "prompt")]
+    paths = tables.data_files(source, *splits)
+    return [row.data["prompt"] for path in paths for row in tables.read_table(path, "prompt")]
 
 
 def data_set(*prompts):
@@ -65,7 +65,7 @@ def test_only_paths_that_exist_become_absolute(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "a.csv").touch()
     given = ["a.csv", "*.csv", "some/sums:train", ""]
-    assert files.absolute_paths(given) == [f"{tmp_path}/a.csv", f"{tmp_path}/*.csv", *given[2:]]
+    assert tables.absolute_paths(given) == [f"{tmp_path}/a.csv", f"{tmp_path}/*.csv", *given[2:]]
 
 
 def calling(name, **arguments):
@@ -85,14 +85,14 @@ def test_conversations_come_back_from_every_format(tmp_path):
     frame.to_parquet(tmp_path / "parquet")
     pyarrow.feather.write_feather(frame, tmp_path / "feather")
     for path in tmp_path.iterdir():
-        rows = files.read_table(path, "prompt")
-        assert [files.read_messages(row, "prompt") for row in rows] == chats, path.name
+        rows = tables.read_table(path, "prompt")
+        assert [tables.read_messages(row, "prompt") for row in rows] == chats, path.name
 
     pandas.read_parquet(tmp_path / "parquet").to_csv(tmp_path / "numpy")
-    row = next(files.read_table(tmp_path / "numpy", "prompt"))
-    assert files.holds_messages(row.data["prompt"])
+    row = next(tables.read_table(tmp_path / "numpy", "prompt"))
+    assert tables.holds_messages(row.data["prompt"])
     with pytest.raises(UserError, match=r"line 2: field 'prompt' .* NumPy .* Parquet"):
-        files.read_messages(row, "prompt")
+        tables.read_messages(row, "prompt")
 
 
 @given(st.lists(st.text("a'\"\\, ]\né", max_size=5), min_size=2, max_size=4))
@@ -117,7 +117,7 @@ def test_other_text_in_brackets_stays_text(text):
     ],
 )
 def test_other_forms_of_a_message(saved):
-    messages = files.read_messages(files.Record({"chat": saved}, "here"), "chat")
+    messages = tables.read_messages(files.Record({"chat": saved}, "here"), "chat")
     assert messages == [{"role": "user", "content": "How many?"}]
 
 
@@ -203,7 +203,7 @@ def test_a_readme_says_which_files_are_which_split(tmp_path):
 )
 def test_an_ambiguous_folder_is_refused(tmp_path, names, split, words):
     with pytest.raises(UserError, match=words):
-        files.data_files(folder_of(tmp_path, *names), [split])
+        tables.data_files(folder_of(tmp_path, *names), [split])
 
 
 @pytest.mark.parametrize("form", ["save_to_disk", "to_parquet"])
@@ -214,5 +214,5 @@ def test_json_columns_come_back_as_they_were_given(tmp_path, form):
     ]
     kinds = {"answer": datasets.Json(), "steps": datasets.List({"value": datasets.Json()})}
     getattr(datasets.Dataset.from_list(rows, datasets.Features(kinds)), form)(tmp_path / "saved")
-    (path,) = files.data_files(tmp_path / "saved")
-    assert [row.data for row in files.read_table(path)] == rows
+    (path,) = tables.data_files(tmp_path / "saved")
+    assert [row.data for row in tables.read_table(path)] == rows

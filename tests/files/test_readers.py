@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from uniopsd import files
+from uniopsd import files, tables
 from uniopsd.errors import UserError
 from uniopsd.files import json_files
 
@@ -100,13 +100,13 @@ def test_the_checksum_of_a_gzipped_file_is_checked(save):
 def test_standard_input_is_read_and_left_open(save, monkeypatch, content):
     with save(gzip.compress(content.encode())).open() as stdin:
         monkeypatch.setattr(sys, "stdin", stdin)
-        assert [row.where for row in files.read_table("-", "id")][-1] == "standard input, line 3"
+        assert [row.where for row in tables.read_table("-", "id")][-1] == "standard input, line 3"
         assert stdin.read() == ""
 
 
 def test_a_csv_cell_gives_the_value_that_it_spells(save):
     path = save('Title\nTask;Won;Gaps;Size;Span\n007;FALSE;"[0.5, -1]";1e3;\n8;True;[1 2];x;\n')
-    first, second = files.read_table(path, "task")
+    first, second = tables.read_table(path, "task")
     values = first.with_values("won", "gaps", "size", "span").data
     assert values == {"task": "007", "won": False, "gaps": [0.5, -1], "size": 1000}
     assert first.headers["task"] == "Task"

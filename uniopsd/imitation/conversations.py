@@ -12,18 +12,17 @@ import numpy as np
 
 from uniopsd.console.progress import say, tracked
 from uniopsd.errors import UserError
-from uniopsd.files import (
-    Record,
+from uniopsd.files import Record, user_path
+from uniopsd.records import Example, Ids, Message
+from uniopsd.store.evaluations import SavedEvaluation
+from uniopsd.tables import (
     data_files,
     holds_messages,
     read_messages,
     read_table,
     read_tools,
-    user_path,
     with_settings_of,
 )
-from uniopsd.records import Example, Ids, Message
-from uniopsd.store.evaluations import SavedEvaluation
 from uniopsd.text.chat import Chat
 from uniopsd.text.conversation import parts_of
 from uniopsd.text.messages import assistant_message, user_message

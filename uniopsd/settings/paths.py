@@ -10,7 +10,7 @@ from typing import Any
 from uniopsd.config import EnvConfig
 from uniopsd.config.declaring import Values
 from uniopsd.config.environments import PATH_OPTIONS
-from uniopsd.files import absolute_paths
+from uniopsd.tables import absolute_paths
 
 
 def _places_of_paths(env_id: str, options: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str]]:

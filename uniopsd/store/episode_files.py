@@ -4,8 +4,9 @@ from collections.abc import Callable, Container, Mapping
 from typing import NamedTuple
 
 from uniopsd.errors import UserError
-from uniopsd.files import Record, read_table
+from uniopsd.files import Record
 from uniopsd.store.evaluations import SavedEvaluation
+from uniopsd.tables import read_table
 
 
 class Script(NamedTuple):

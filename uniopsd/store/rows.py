@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from uniopsd.files import PathLike, Record, TableRow, read_table
+from uniopsd.files import PathLike, Record
 from uniopsd.records import Episode, Row, Scores, Turn
+from uniopsd.tables import TableRow, read_table
 
 CREDIT_FIELDS = (
     "episode_credit",

@@ -7,8 +7,7 @@ from typing import Any
 
 from uniopsd.config.declaring import parsed
 from uniopsd.errors import UserError
-from uniopsd.files import TEMPLATE_OPTIONS
-from uniopsd.records import Message, Prompt
+from uniopsd.records import TEMPLATE_OPTIONS, Message, Prompt
 
 Decorate = Callable[[str], str]  # from the environment's prompt to the student's
 

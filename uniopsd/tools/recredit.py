@@ -12,12 +12,13 @@ import numpy as np
 from uniopsd.config import Config
 from uniopsd.credit import Rows, assign_credit, initial_controller, make_rows
 from uniopsd.errors import UserError
-from uniopsd.files import Record, TableRow, user_path
+from uniopsd.files import Record, user_path
 from uniopsd.learn.advantages import numbers_in
 from uniopsd.methods.table import method_of
 from uniopsd.settings import freeze
 from uniopsd.store.rows import credit_fields, credit_inputs, link_turns, read_rows, update_of
 from uniopsd.store.run_folder import RunFolder
+from uniopsd.tables import TableRow
 
 logger = logging.getLogger(__name__)
 

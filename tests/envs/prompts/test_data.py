@@ -15,7 +15,7 @@ from tests.faults import untimed_metrics
 from tests.runs import read_lines, small_config
 from uniopsd import train
 from uniopsd.errors import UserError
-from uniopsd.files import read_table
+from uniopsd.tables import read_table
 from uniopsd_envs.prompts import PromptsEnv
 
 ROWS = [{"prompt": 'Say "é", twice;\nplease', "answer": "é é"}, {"prompt": "1|2", "answer": "3,5"}]

@@ -11,11 +11,11 @@ from typing import Any
 
 from uniopsd.errors import UserError
 from uniopsd.files.cells import PrintedArray, value_in
-from uniopsd.files.csv_files import check_distinct, column_name, csv_records
 from uniopsd.files.fields import Record
 from uniopsd.files.json_files import json_records
 from uniopsd.files.paths import PathLike, user_path
 from uniopsd.files.text import open_text, shown_name
+from uniopsd.tables.csv_files import check_distinct, column_name, csv_records
 
 _BATCH_ROWS = 4096
 _ARROW_FILE = b"ARROW1"

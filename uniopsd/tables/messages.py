@@ -5,9 +5,10 @@ from typing import Any
 
 from uniopsd.files.cells import PrintedArray, structure_in
 from uniopsd.files.fields import Record
+from uniopsd.records import TEMPLATE_OPTIONS
 
 ROLES = "system", "developer", "user", "assistant", "tool"
-TEMPLATE_OPTIONS = "chat_template_kwargs"  # a row's column, and then a key of its first message
+
 
 # ShareGPT's names, and those of OpenAI's first API for functions.
 _OTHER_ROLES = {"human": "user", "gpt": "assistant", "function": "tool", "observation": "tool"}
