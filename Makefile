@@ -69,7 +69,7 @@ lint: .venv/dev
 	$(BIN)/lint-imports
 
 docs: .venv/base
-	$(BIN)/python -m uniopsd.settings.reference > docs/reference/configuration.md
+	$(BIN)/python scripts/config_reference.py > docs/reference/configuration.md
 
 # Run this in an environment that has passed the tests. Local versions such as +cpu are dropped.
 lock:

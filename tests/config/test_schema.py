@@ -95,7 +95,7 @@ def test_differences_leave_out_what_changes_no_result():
 def test_the_docs_list_the_schema():
     page = (ROOT / "docs/reference/configuration.md").read_text()
     # In a process of its own, since other tests declare environments.
-    command = [sys.executable, "-m", "uniopsd.settings.reference"]
+    command = [sys.executable, ROOT / "scripts/config_reference.py"]
     assert page == subprocess.check_output(command, text=True), "Run: make docs"
     assert all(f"`{key}`" in page for key in flatten(freeze({})))
 
