@@ -50,7 +50,7 @@ CANDIDATES = {
     ),
 }
 _SIZES = {"layers": 4, "vocab": 16896}
-_TINY_SIZES = {"vocab": 512, "width": 32, "mlp_width": 64, "heads": 4, "head_dim": 8}
+_TINY_SIZES = {"vocab": 512, "width": 32, "mlp_width": 64, "heads": 2}
 # So few layers would be bound by the host in bursts of the usual length, and need no remat.
 _SETTINGS = {"rollout.burst": 32, "model.remat": "never", "rollout.max_response_tokens": 512}
 _SLOTS, _PROMPT, _RESPONSE = 16, 467, 238
