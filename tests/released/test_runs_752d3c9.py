@@ -40,6 +40,7 @@ def test_a_run_keeps_the_values_that_it_ran_with(facts):
         config = RunFolder.find(run).config()
         values = flatten(stored)
         assert values.pop("env.title_nouns") == "auto"  # WebShop's key, which these never read
+        del values["batch.streams"]  # It set speed alone, and is gone.
         if run == "prompts":  # Its relative paths are read as absolute ones, of the same files.
             options = json.loads(values.pop("env.options"))
             options |= {name: str(Path(options[name]).resolve()) for name in ("file", "eval_file")}

@@ -135,7 +135,7 @@ def test_an_export_chats_and_samples_in_transformers_as_in_its_run(tmp_path, cap
     )
     settings = json.loads((out / "tokenizer_config.json").read_text())
     assert settings["chat_template"] == (out / "chat_template.jinja").read_text()
-    assert "cap on every request" in (out / "README.md").read_text()
+    assert "give each request its own" in (out / "README.md").read_text()
     assert config["rope_theta"] == config["rope_parameters"]["rope_theta"] == 5e5
     assert (sampling["repetition_penalty"], sampling["suppress_tokens"]) == (
         1,

@@ -191,7 +191,7 @@ def test_a_real_sweep_is_skipped_the_second_time_and_can_be_reported(run, tmp_pa
     assert main(["report", str(tmp_path / "a b")]) == 0
     report = json.loads(capsys.readouterr().out)
     assert report["warnings"] == []
-    assert {"results.csv", "runtime.csv", "viewer.html"} <= set(report["files"])
+    assert {"results.csv", "report.md", "viewer.html"} <= set(report["files"])
 
 
 def test_a_finished_run_gives_its_metric_and_says_that_its_reward_was_edited(

@@ -41,7 +41,7 @@ class Job:
         if status == "failed":
             return result
         metric = self.config.eval.metric
-        if metric == "auto":
+        if metric == "auto" and self.folder.config_file.exists():
             metric = self.folder.config().eval.measure
         scoreboard = self.folder.scoreboard(metric)
         best_update = scoreboard.best(scoreboard.scores)
