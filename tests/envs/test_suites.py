@@ -217,7 +217,7 @@ def test_an_openenv_server_is_trained_on_and_its_death_is_no_observation(tmp_pat
     with server(99) as running:
         config = counting(running.url)
         assert play(config, "12", ["ab", "abc"]) == COUNTED
-        train(small_config(**config), tmp_path)
+        train(small_config(**config, env__win_threshold=0), tmp_path)
         for row in (x for x in read_lines(tmp_path / "rows/000001.jsonl") if not x["turn"]):
             assert row["reward"] == (int(row["task"]) + len(row["response"])) % 2
         for wrong, words in (
@@ -229,7 +229,7 @@ def test_an_openenv_server_is_trained_on_and_its_death_is_no_observation(tmp_pat
         with pytest.raises(UserError, match=r"failed 3 times in a row on task '1'.*is lost"):
             play(config, "1", ["ab", "abc"], lambda: (running.kill(), running.wait()))
     with pytest.raises(UserError, match="Start it"):
-        train(small_config(**config), tmp_path)
+        train(small_config(**config, env__win_threshold=0), tmp_path)
 
 
 def test_a_server_with_one_session_is_shared_and_its_seeds_are_checked(monkeypatch, caplog):

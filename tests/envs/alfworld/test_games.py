@@ -153,7 +153,7 @@ def test_prepare_downloads_once(tmp_path, release, capsys, given):
 
 def test_an_archive_must_have_its_pinned_checksum(tmp_path, release, monkeypatch):
     monkeypatch.setattr(games, "SHA256", dict.fromkeys(games.ARCHIVES, "0" * 64))
-    with pytest.raises(UserError, match=r"trials.zip sent a bad file: its SHA-256"):
+    with pytest.raises(UserError, match=r"trials.zip came as a bad file: its SHA-256"):
         ALFWorldEnv(str(tmp_path)).prepare()
 
 
