@@ -227,6 +227,7 @@ class State:
     # Both are plain JSON: what the method remembers, and what a curriculum knows of each task.
     method_state: dict[str, Any] = dataclasses.field(default_factory=dict)
     task_results: dict[str, dict[str, float]] = dataclasses.field(default_factory=dict)
+    lagged: Weights = dataclasses.field(default_factory=dict)  # what plays next, under a lag
 
     @property
     def policy_weights(self) -> Weights:
