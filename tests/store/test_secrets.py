@@ -27,6 +27,8 @@ KEY = "Zq81-not-real-77"
         ({"passwords": [KEY]}, {"passwords": ["${UNIOPSD_PASSWORDS_0}"]}),
         ({"db": f"pg://me:{KEY}@host/a"}, {"db": "pg://me:${UNIOPSD_DB_PASSWORD}@host/a"}),
         ({"url": f"http://h/?q=a&key={KEY}"}, {"url": "http://h/?q=a&key=${UNIOPSD_URL_KEY}"}),
+        ({"db": f"host=h password={KEY}"}, {"db": "host=h password=${UNIOPSD_DB_PASSWORD}"}),
+        ({"part": f'{{"token": "{KEY}"}}'}, {"part": '{"token": "${UNIOPSD_PART_TOKEN}"}'}),
         ({"header": f"Bearer {KEY}"}, {"header": "Bearer ${UNIOPSD_HEADER}"}),
     ],
 )

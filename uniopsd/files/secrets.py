@@ -21,7 +21,11 @@ _RANDOM = re.compile(r"(?=.*\d)(?=.*[a-zA-Z])[\w+=%-][\w+=%./-]{11,}")
 _OF_A_SERVICE = re.compile(r"\b(?:sk-|hf_|ghp_|github_pat_|AIza)[\w-]{16,}")
 _IN_A_HEADER = re.compile(r"(?<=\b[Bb]earer )(?=\S*\d)[\w+=./-]{8,}")
 _LOGIN_IN_URL = re.compile(r"(?<=://)(?P<user>[^\s/:@]*:)?(?P<secret>[^\s/]+)(?=@)")
-_PARAMETER = re.compile(r"(?<=[?&;])(?P<name>[\w.-]+)=(?P<secret>[^\s&;#'\"<>]+)")
+_PARAMETER = re.compile(r"(?<=[?&;])(?P<name>[\w.-]+)(?P<sign>=)(?P<secret>[^\s&;#'\"<>]+)")
+# In a setting alone, as in a database's connection string or in JSON that is given as text.
+_ASSIGNED = re.compile(
+    r"(?<![\w.-])(?P<name>[\w.-]+)(?P<sign>=|\": *\")(?P<secret>[^\s&;#?'\"<>]+)"
+)
 _REFERENCE = re.compile(r"\$\{(UNIOPSD_\w+)\}")
 _SHORTEST_MASKED = 8  # A shorter one could be any word of a text.
 
@@ -36,7 +40,7 @@ def _is_secret(name: str, value: str) -> bool:
     return bool(_PERHAPS_SECRET.search(name) and _RANDOM.fullmatch(value))
 
 
-def _within(text: str, replace: Callable[[str, str], str]) -> str:
+def _within(text: str, named: re.Pattern[str], replace: Callable[[str, str], str]) -> str:
     """Replaces each secret that its place in a text gives away, by `replace(name, secret)`."""
 
     def login(found: re.Match[str]) -> str:
@@ -48,9 +52,9 @@ def _within(text: str, replace: Callable[[str, str], str]) -> str:
     def parameter(found: re.Match[str]) -> str:
         if not _is_secret(found["name"], found["secret"]):
             return found[0]
-        return f"{found['name']}={replace(found['name'], found['secret'])}"
+        return found["name"] + found["sign"] + replace(found["name"], found["secret"])
 
-    text = _PARAMETER.sub(parameter, _LOGIN_IN_URL.sub(login, text))
+    text = named.sub(parameter, _LOGIN_IN_URL.sub(login, text))
     for pattern in (_IN_A_HEADER, _OF_A_SERVICE):
         text = pattern.sub(lambda found: replace("", found[0]), text)
     return text
@@ -70,7 +74,7 @@ def concealed(value: Any, name: str = "", place: str = "") -> Any:
         words = re.findall(r"[A-Z0-9]+", f"uniopsd {place} {part}".upper())
         return "${" + "_".join(words) + "}"
 
-    return reference("", value) if _is_secret(name, value) else _within(value, reference)
+    return reference("", value) if _is_secret(name, value) else _within(value, _ASSIGNED, reference)
 
 
 def with_secrets(value: Any) -> Any:
@@ -100,4 +104,4 @@ def without_secrets(text: str) -> str:
     for secret in sorted(_seen | of_variables, key=len, reverse=True):
         if len(secret) >= _SHORTEST_MASKED:
             text = text.replace(secret, "***")
-    return _within(text, lambda name, secret: "***")
+    return _within(text, _PARAMETER, lambda name, secret: "***")
