@@ -178,6 +178,7 @@ def _replaced(pools: tuple[Pool, ...], layer: int, pool: Pool) -> tuple[Pool, ..
 def _first(count: int, pool: Pool, blocks: Int[Array, "index"]) -> Context:
     """The first `count` tokens of the sequence that lies in these blocks, or a few more."""
     _, heads, size, dim = pool.shape
+    count += -count % 8  # cuDNN needs a mask's rows aligned.
     return pool[blocks[: -(-count // size)], :, :count].swapaxes(0, 1).reshape(heads, -1, dim)
 
 
