@@ -56,14 +56,21 @@ EXTRAS = {
     "math": ["math-verify>=0.9.0"],
     "gem": ["gem-llm>=0.1.0", "pylatexenc>=2.11"],
     "openenv": ["websockets>=17.4"],
+    "agents": ["aiohttp>=3.14.5", "openai>=3.75.0"],
     "wandb": ["wandb>=0.32.0"],
     "spacy": ["spacy>=3.8.21"],
 }
 # PyTorch, TextWorld and these libraries are the tests' independent judges.
-TESTED_EXTRAS = "textworld", "scienceworld", "faiss", "math", "gem", "openenv", "wandb"
+TESTED_EXTRAS = "textworld", "scienceworld", "faiss", "math", "gem", "openenv", "agents", "wandb"
 EXTRAS["dev"] = [
     *(requirement for extra in TESTED_EXTRAS for requirement in EXTRAS[extra]),
     *("fastmcp>=3,<4", "jsonschema", "transformers[serving]"),  # for the servers that tests start
+    *(
+        "langchain",
+        "langchain-openai",
+        "openai-agents",
+        "smolagents",
+    ),  # agents that we did not write
     *("bm25s", "markdown-it-py", "nltk", "peft", "playwright", "thefuzz"),
     *("hypothesis", "import-linter", "mypy", "pytest", "pytest-xdist", "ruff"),
 ]

@@ -16,6 +16,7 @@ _ENTRY_POINTS = {
     "ScienceWorld-v0": "uniopsd_envs.scienceworld.env:ScienceWorldEnv",
     "Household-v0": "uniopsd_envs.household:HouseholdEnv",
     "Prompts-v0": "uniopsd_envs.prompts:PromptsEnv",
+    "Agent-v0": "uniopsd_envs.agent:AgentEnv",
     "GEM-v0": "uniopsd_envs.suites.gem_games:GEMEnv",
     "OpenEnv-v0": "uniopsd_envs.suites.openenv_servers:OpenEnv",
     "Mix-v0": "uniopsd.env.mixture:Mixture",

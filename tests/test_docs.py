@@ -58,7 +58,9 @@ def run_shell(code, capsys):
     for line in re.findall(pattern, code, re.M):
         name, *flags = shlex.split(line.partition(" > ")[0], comments=True)
         words = shortened([name.removesuffix(".py"), *flags])
-        if name not in ("plan", "doctor") and not re.search("--server|GEM|OpenEnv|wandb", line):
+        if name not in ("plan", "doctor", "serve") and not re.search(
+            "--server|GEM|OpenEnv|wandb", line
+        ):
             assert cli.main(words) == 0, (line, capsys.readouterr().err)
 
 

@@ -5,6 +5,7 @@ import json
 import re
 import shlex
 import shutil
+import subprocess
 import sys
 import threading
 
@@ -37,6 +38,11 @@ def elsewhere(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", [*sys.path])
 
 
+def sandbox_starts():
+    words = "bwrap", "--unshare-all", "--ro-bind", "/", "/", "true"
+    return shutil.which("bwrap") and subprocess.run(words, capture_output=True).returncode == 0
+
+
 def metrics_of(example, capsys, *flags):
     readme = (ROOT / "examples" / example / "README.md").read_text().replace("\\\n", "")
     (command,) = re.findall(r"^uniopsd (.*)", readme, re.MULTILINE)
@@ -52,6 +58,18 @@ def metrics_of(example, capsys, *flags):
 )
 def test_an_example_trains(example, metric, capsys):
     assert f"rollout/metrics/{metric}" in metrics_of(example, capsys)
+
+
+def test_the_frameworks_example_trains_and_imports_nothing_of_ours(capsys):
+    assert "uniopsd" not in (ROOT / "examples/sdk_agent/shop_agent.py").read_text()
+    flags = "--config.rollout.max_prompt_tokens=1600", "--config.batch.tokens=2048"
+    metrics = metrics_of("sdk_agent", capsys, *flags, "--config.batch.lane_tokens=2048")
+    assert (metrics["rollout/rows"], metrics["rollout/limit_reached"]) == (4, 0)
+
+
+@pytest.mark.skipif(not sandbox_starts(), reason="needs bubblewrap, and the right to run it")
+def test_the_coding_example_trains(capsys):
+    assert metrics_of("coding", capsys)["rollout/metrics/tries"] == 3
 
 
 def test_the_distillation_example_trains(capsys):

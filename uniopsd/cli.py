@@ -16,7 +16,7 @@ from uniopsd.files import without_secrets
 from uniopsd.usercode.tracebacks import cause_traceback, own_traceback
 
 COMMANDS = (
-    *("train", "evaluate", "export", "imitate", "play", "prepare", "credit"),
+    *("train", "evaluate", "export", "serve", "chat", "imitate", "play", "prepare", "credit"),
     *("plan", "doctor", "sweep", "report", "audit", "compare"),
 )
 _OVERRIDE = "--config."

@@ -24,6 +24,20 @@ def _count_free(response_ids: Ids, allowed: Allowed | None) -> int:
     return sum(len(tokens) > 1 for tokens in allowed)
 
 
+class CallSettings(NamedTuple):
+    """What a call of the chat API asks of its response, beyond the run's settings."""
+
+    max_tokens: int = 0  # 0 for the run's limit, which it cannot exceed
+    stops: tuple[str, ...] = ()
+    must_call: bool = False  # whether the response begins with a tool call's opening
+    noise: str = ""  # stands for the turn's number in the seed
+    trained: bool = True  # If so it is a turn, and the settings below are the run's.
+    temperature: float = 1.0
+    top_k: int = 0
+    top_p: float = 1.0
+    seed: int | None = None
+
+
 @dataclasses.dataclass(slots=True)
 class Turn:
     """One prompt, the response sampled for it, and what the environment made of that."""
@@ -49,6 +63,7 @@ class Turn:
     tools: list[Message] | None = None  # the schemas that came with those
     next_observation: str = ""  # the environment's answer; in a conversation, the new messages
     next_info: dict[str, Any] = dataclasses.field(default_factory=dict)  # that came with it
+    begun: str = ""  # a call's opening, which begins `response` and whose ids end the prompt's
 
     @property
     def forced(self) -> np.ndarray:
@@ -80,6 +95,7 @@ class Episode:
     metrics: dict[str, float] = dataclasses.field(default_factory=dict)  # the last value of each
     environment: str | None = None  # its part of a mixture
     reset_info: dict[str, Any] = dataclasses.field(default_factory=dict)
+    limit_reached: bool = False  # whether it ran out of turns, or an agent's call was too long
 
     @property
     def total_reward(self) -> float:

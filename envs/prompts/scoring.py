@@ -14,7 +14,7 @@ from uniopsd import files
 from uniopsd.errors import UserError
 
 from .columns import Row
-from .conventions import Attempt, convention_of
+from .conventions import Attempt, Convention, convention_of
 from .functions import Patience, described, load_function, short_name
 
 _TOTAL_KEYS = "score", "reward"
@@ -32,21 +32,29 @@ class Verdict(NamedTuple):
 class Reward:
     """One function with its weight."""
 
-    def __init__(self, given: Any, weight: Any, data_folder: Path) -> None:
-        self.name, function = load_function(given, "the reward", data_folder)
+    def __init__(
+        self,
+        given: Any,
+        weight: Any,
+        data_folder: Path,
+        role: str = "the reward",
+        convention: type[Convention] | None = None,
+    ) -> None:
+        self.name, function = load_function(given, role, data_folder)
+        self._role = role
         if isinstance(weight, bool) or _finite(weight) is None:
             raise UserError(f"The weight of the reward {self.name} must be a number: {weight!r}.")
         self.weight = float(weight)
         self.metric = short_name(self.name)
-        self._convention = convention_of(function, self.name)
-        self.batched = self._convention.batched
-        self.wants_token_ids = self._convention.wants_token_ids
-        self._columns_of_every_row = self._convention.columns_of_every_row
+        self.convention = convention(function) if convention else convention_of(function, self.name)
+        self.batched = self.convention.batched
+        self.wants_token_ids = self.convention.wants_token_ids
+        self._columns_of_every_row = self.convention.columns_of_every_row
         self._own_check = getattr(function, "check_row", None)
         self._checked_columns = []
         if self._own_check:
             self._checked_columns = list(inspect.signature(self._own_check).parameters)
-        if "trainer_state" in self._convention.required_columns:
+        if "trainer_state" in self.convention.required_columns:
             raise UserError(
                 f"The reward {self.name} needs TRL's trainer_state, and no reward here knows how "
                 "far the run is. Give that parameter a default, or do without it."
@@ -65,11 +73,11 @@ class Reward:
                 raise self._missing(name, row.where, list(row.columns))
             if problem := _problem_with(row, name):
                 raise UserError(
-                    f"{row.where}: field '{name}' is {problem}, and the reward {self.name} needs "
+                    f"{row.where}: field '{name}' is {problem}, and {self._role} {self.name} needs "
                     "it. Fill it in or remove the row. A parameter with a default is not checked."
                 )
         if self._own_check:
-            columns = row.columns | self._convention.columns(row)
+            columns = row.columns | self.convention.columns(row)
             try:
                 self._own_check(**{name: columns.get(name) for name in self._checked_columns})
             except ValueError as problem:
@@ -77,15 +85,15 @@ class Reward:
 
     def check_columns(self, columns: Collection[str], where: str) -> None:
         """Refuses a data set in which no row has a column that the function needs."""
-        for name in self._convention.required_columns:
+        for name in self.convention.required_columns:
             if name not in columns:
                 raise self._missing(name, where, columns)
 
     def _missing(self, name: str, where: str, columns: Collection[str]) -> UserError:
         return UserError(
-            f"{where}: field '{name}' is missing, and the reward {self.name} needs it. The columns "
-            f'are: {", ".join(columns)}. Add it, or name it in env.options: "columns": '
-            f'{{"{name}": ...}}.'
+            f"{where}: field '{name}' is missing, and {self._role} {self.name} needs it. The "
+            f"columns are: {', '.join(columns)}. Add it, or name it in env.options: "
+            f'"columns": {{"{name}": ...}}.'
         )
 
     def judge(
@@ -95,7 +103,7 @@ class Reward:
         what = f"{row.where}: the reward {self.name}"
         logged: dict[str, Any] = {}
         try:
-            result = patience.call(self._convention.bound(row, attempts, headers, logged), what)
+            result = patience.call(self.convention.bound(row, attempts, headers, logged), what)
         except UserError:
             raise
         except (Exception, SystemExit) as error:
@@ -103,7 +111,7 @@ class Reward:
                 f"{what} raised {described(error)}. Mend the function or the row."
             ) from error
         if not self.batched:
-            return [_verdict(result, what)]
+            return [verdict_of(result, what)]
 
         is_list = hasattr(result, "__len__") and not isinstance(result, Mapping | str)
         if not is_list or len(result) != len(attempts):
@@ -112,13 +120,13 @@ class Reward:
                 f"one number for each of its {len(attempts)} completions."
             )
         verdicts = [
-            Verdict(None, {}) if each is None or each != each else _verdict(each, what)
+            Verdict(None, {}) if each is None or each != each else verdict_of(each, what)
             for each in result
         ]
         return [each._replace(details=_numbers_in(logged) | each.details) for each in verdicts]
 
 
-def _verdict(result: Any, what: str) -> Verdict:
+def verdict_of(result: Any, what: str) -> Verdict:
     if not isinstance(result, Mapping):
         return Verdict(_required_number(result, what), {})
     key = next((key for key in _TOTAL_KEYS if key in result), None)

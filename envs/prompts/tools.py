@@ -14,13 +14,13 @@ import docstring_parser
 
 from uniopsd import files
 from uniopsd.errors import UserError
+from uniopsd.text.tool_calls import Call, Malformed
 from uniopsd.usercode.tracebacks import safe_to_show
 
 from .blame import rejects_arguments
 from .columns import Row
 from .functions import Function, Patience, described, load_function, short_name
 from .hints import converted, hints_of, schema_of
-from .tool_calls import Call, Malformed
 
 logger = logging.getLogger(__name__)
 

@@ -64,6 +64,6 @@ def test_pooled_and_macro_success_count_episodes():
     outcomes = [("nq", True), ("nq", True), ("nq", False), ("bamboogle", False)]
     metrics = outcome_metrics([episode([], category=name, won=won) for name, won in outcomes])
     assert metrics == pytest.approx(
-        {"success": 0.5, "success_macro": 1 / 3, "episodes": 4, "return": 0}
+        {"success": 0.5, "success_macro": 1 / 3, "episodes": 4, "return": 0, "limit_reached": 0}
         | {"success/nq": 2 / 3, "episodes/nq": 3, "success/bamboogle": 0, "episodes/bamboogle": 1}
     )

@@ -35,7 +35,7 @@ class Numbers:
 
     limits, end_tokens = Limits(100, 28, 8), (END,)
 
-    def stop_after(self, ids, checked):
+    def stop_after(self, ids, checked, more):
         return 0
 
     def response_ids(self, text):

@@ -87,7 +87,7 @@ def test_prompts_ride_in_decode_steps_beside_other_sequences(qwen, bursts, monke
 
 
 def test_a_stop_cuts_a_response_although_the_devices_have_run_ahead(qwen, plain):
-    def after_seven(ids, checked):
+    def after_seven(ids, checked, more):
         return 7 if len(ids) >= 7 else 0
 
     stopped = sample(qwen, Backend(), drafts=-1, stop_after=after_seven)

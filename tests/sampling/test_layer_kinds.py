@@ -49,7 +49,7 @@ class Chat:
         self.warnings = []
         self.warn_once = self.warnings.append
 
-    def stop_after(self, ids, checked):
+    def stop_after(self, ids, checked, more):
         return 13 if len(ids) >= 13 and ids[0] % 2 else 0
 
     def response_ids(self, text):

@@ -185,7 +185,7 @@ def test_a_prompt_computes_only_what_no_slot_holds(qwen, backend, monkeypatch):
 
 
 def test_a_stop_keeps_the_sampled_tokens_up_to_it(qwen):
-    def at_a_multiple_of_three(ids, checked=0):
+    def at_a_multiple_of_three(ids, checked=0, more=()):
         return next((i for i, x in enumerate(ids, 1) if x % 3 == 0), 0)
 
     for whole, cut in zip(

@@ -196,11 +196,13 @@ class Environment:
         observation, reward, terminated, truncated, info = result
         method = "reset" if response is None else "step"
         try:
-            ended = flag(terminated, "terminated") or flag(truncated, "truncated")
-            done = ended or self.turns >= self.config.max_turns
+            given = fields_of(info, method)
+            # Not all of an agent's calls are turns, so it counts its own.
+            is_last = self.turns >= self.config.max_turns and "call" not in given
+            finished = flag(terminated, "terminated")
+            done = finished or flag(truncated, "truncated") or is_last
             self._prompt = prompt_of(observation, self._prompt, method, done)
             reward = number(reward, "reward")
-            given = fields_of(info, method)
         except Breach as breach:
             raise self._broken(str(breach)) from None
         self._return += reward
@@ -215,6 +217,7 @@ class Environment:
 
         defaults = self._defaults(given, response)
         fields = defaults | given | outcome
+        fields.setdefault("limit_reached", is_last and not finished)
         left_out = [*defaults, "won"] if outcome else list(defaults)
         if self.config.state_keys:
             state_key = self.optional("state_key")

@@ -16,6 +16,7 @@ from uniopsd.console.progress import say
 from uniopsd.env import protocol
 from uniopsd.env.environment import Environment, defaults_in_words
 from uniopsd.env.recording import Recording
+from uniopsd.env.registry import concurrency_of
 from uniopsd.env.runners import (
     Interrupted,
     MainThread,
@@ -47,9 +48,9 @@ class _ActorState:
     not_before: float = math.inf  # No step's clock started earlier than this.
 
 
-def _runs_in_threads(config: Config) -> bool:
+def _runs_in_threads(config: Config, concurrency: int) -> bool:
     """Whether to overlap steps in threads. Warns if the environment rules that out."""
-    if config.rollout.concurrency <= 1:
+    if concurrency <= 1:
         return False
     with contextlib.closing(Environment(config.env)) as environment:
         if not environment.thread_safe:
@@ -61,7 +62,7 @@ def _runs_in_threads(config: Config) -> bool:
     logger.warning(
         "%s %s, so each worker runs one step at a time despite rollout.concurrency=%d. Raise "
         "rollout.workers to overlap more.",
-        *(config.env.id, reason, config.rollout.concurrency),
+        *(config.env.id, reason, concurrency),
     )
     return False
 
@@ -75,7 +76,8 @@ class Pool:
     def __init__(self, config: Config, check_stop: Callable[[], None] = lambda: None) -> None:
         self.config = config
         self.check_stop = check_stop
-        self._threaded = _runs_in_threads(config)
+        self.concurrency = concurrency_of(config)
+        self._threaded = _runs_in_threads(config, self.concurrency)
         self._settings = protocol.ActorSettings(
             config.env, config.rollout.constrain, self._threaded
         )
@@ -107,22 +109,30 @@ class Pool:
         self, episode: int, task: str, group: int, opening: Sequence[str] = (), seed: int = 0
     ) -> None:
         """Queues a reset and the `opening` responses, of which the last one's step is received."""
-        recording = Recording(episode, task, seed, group, list(opening))
+        recording = Recording(episode, task, seed, group, list(opening), len(opening))
         if unfinished := self._recordings.get(episode):  # Its actor then closes its instance.
             recording.actor = unfinished.actor
         self._recordings[episode] = recording
         self._queued.append(episode)
 
     def respond(
-        self, episode: int, response: str, cut_off: bool = False, token_ids: Iterable[int] = ()
+        self,
+        episode: int,
+        response: str,
+        cut_off: bool = False,
+        token_ids: Iterable[int] = (),
+        prompt_tokens: int | None = None,
+        too_long: bool = False,
     ) -> None:
-        """Queues a step. `cut_off` says that the response reached the limit of tokens."""
+        """Queues a step. The further arguments are those of a `MarkedResponse`."""
         recording = self._recordings[episode]
         wants_ids = recording.steps and recording.steps[0].info.get("wants_token_ids")
         if cut_off or wants_ids:
             response = MarkedResponse(response)
             response.cut_off = cut_off
             response.token_ids = list(map(int, token_ids)) if wants_ids else None
+            response.prompt_tokens = prompt_tokens
+            response.too_long = too_long
         recording.responses.append(response)
         self._queued.append(episode)
 
@@ -207,7 +217,7 @@ class Pool:
 
     def _dispatch(self) -> None:
         """Sends waiting episodes to their actors, while there is room in flight."""
-        room = (self.config.rollout.concurrency or math.inf) - self._in_flight
+        room = (self.concurrency or math.inf) - self._in_flight
         commands = collections.defaultdict(list)
         reserved = {actor for actor in self._actors.values() if self._is_reserved(actor)}
         passed_over = []
@@ -298,14 +308,13 @@ class Pool:
     def _read_step(self, actor: _ActorState, report: protocol.Stepped) -> None:
         recording = self._recordings[report.episode]
         recording.add(report)
-        if self._shares_generators and recording.position == 1:
+        if self._shares_generators and recording.position == 1 and not recording.is_agent:
             self._check_same_start(recording)
         if recording.wants_shorter_prompts or not recording.caught_up:
             actor.in_flight[report.episode] = time.monotonic()  # Each step has its own clock.
             return
         del actor.in_flight[report.episode]
-        recording.failures = 0
-        step = recording.steps[-1]
+        step = recording.take_step()
         if step.done and step.defaults and not self._said_defaults:
             self._said_defaults = True
             say(defaults_in_words(step.defaults, self.config.env))

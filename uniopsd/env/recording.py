@@ -17,11 +17,13 @@ class Recording:
     seed: int
     group: int
     responses: list[str]
+    opening: int = 0  # how many of those came with the task
     steps: list[Step] = dataclasses.field(default_factory=list)  # the reset, and one a response
     position: int = 0  # how many of those its present instance has reported
     actor: int = -1  # the index of the actor that plays it, once it has been sent
     failures: int = 0  # since its last command was carried out
     wants_shorter_prompts: bool = False
+    afresh: bool = False  # whether it has started again since its last step was taken
     group_steps: dict[int, Step] | None = None  # by episode, if this one has them rewarded
 
     @property
@@ -31,10 +33,25 @@ class Recording:
             return False
         return self.position > len(self.responses) or self.steps[self.position - 1].done
 
+    @property
+    def is_agent(self) -> bool:
+        """An agent may not repeat itself, so after a failure it starts afresh, with no replay."""
+        return bool(self.steps) and self.steps[0].call is not None
+
+    def take_step(self) -> Step:
+        """The newest step. An agent's failures add up, since it gets further only by new steps."""
+        if not self.is_agent:
+            self.failures = 0
+        afresh, self.afresh = self.afresh, False
+        return dataclasses.replace(self.steps[-1], afresh=True) if afresh else self.steps[-1]
+
     def command(self) -> Command:
         """Returns the work that brings its instance up to date: for a new one, all of it."""
         if self.group_steps:
             return Command(self.episode, None, self.seed, [], group=[*self.group_steps.values()])
+        if self.is_agent and not self.position:
+            del self.responses[self.opening :], self.steps[:]
+            self.afresh = True
         task = None if self.position else self.task
         unanswered = self.responses[max(self.position - 1, 0) :]
         return Command(self.episode, task, self.seed, unanswered, self.wants_shorter_prompts)

@@ -11,7 +11,7 @@ from typing import Any
 import gymnasium
 from gymnasium.envs.registration import EnvSpec, load_env_creator
 
-from uniopsd.config import EnvConfig
+from uniopsd.config import Config, EnvConfig
 from uniopsd.config.environments import DECLARED_KEYS
 from uniopsd.env.keys import environment_keys
 from uniopsd.errors import UserError
@@ -82,6 +82,14 @@ def constructor(config: EnvConfig) -> Constructor:
         raise UserError(f"Cannot make '{config.id}': {error}. {remedy}.") from None
     spec = dataclasses.replace(spec, entry_point=functools.partial(_blocking, entry_point))
     return functools.partial(gymnasium.make, spec, disable_env_checker=True, **arguments)
+
+
+def concurrency_of(config: Config) -> int:
+    """`rollout.concurrency`. Where that is 0, an environment's class may state its own."""
+    if config.rollout.concurrency:
+        return config.rollout.concurrency
+    stated = getattr(_registered(config.env.id)[1], "concurrency", 0)
+    return stated if isinstance(stated, int) else 0
 
 
 def script_specs(options: str) -> dict[str, EnvSpec]:

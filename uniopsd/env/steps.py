@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from uniopsd.records import Prompt
+from uniopsd.records import CallSettings, Prompt
 
 AWAITS_GROUP = "awaits_group"  # in the info of a last step whose reward needs the whole group
 
@@ -44,6 +44,9 @@ class Step:
     marks: dict[str, float] | None = None  # the rewards, if `won` says that each reached 1
     privileged: str | None = None  # text for the teacher alone
     environment: str | None = None  # in a mixture, the part that plays this episode
+    call: CallSettings | None = None  # if the prompt is an agent's call, which is never shortened
+    limit_reached: bool = False  # on turns, or on the length of a call
+    afresh: bool = False  # whether a failure has made the episode start again
     info: dict[str, Any] = dataclasses.field(default_factory=dict)  # all that it gave, in JSON
 
 
@@ -52,6 +55,8 @@ class MarkedResponse(str):
 
     cut_off = False  # whether it reached the limit of tokens before the model ended it
     token_ids: list[int] | None = None  # if the reset's info has `wants_token_ids`
+    prompt_tokens: int | None = None  # likewise, and if a model has read the prompt
+    too_long = False  # whether the prompt was a call beyond the limit, and has no response
 
 
 class Breach(ValueError):
@@ -173,6 +178,7 @@ _READERS: dict[str, Callable[[Any, str], Any]] = {
     "marks": _metrics,
     "privileged": _text,
     "environment": _label,
+    "limit_reached": flag,
 }
 INFO_FIELDS = tuple(_READERS)
 
@@ -181,9 +187,10 @@ def fields_of(info: Any, method: str) -> dict[str, Any]:
     """Returns the fields of a `Step` that `info` gives, checked."""
     if not isinstance(info, Mapping):
         raise Breach(f"must return a dict as the info from {method}()")
-    return {
+    fields = {
         key: read(info[key], key) for key, read in _READERS.items() if info.get(key) is not None
     }
+    return fields | ({"call": info["call"]} if isinstance(info.get("call"), CallSettings) else {})
 
 
 def further_info(info: Mapping[Any, Any]) -> dict[str, Any]:

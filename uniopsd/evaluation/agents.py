@@ -1,23 +1,27 @@
 """A policy with its weights, from a run's checkpoint or from an untrained model."""
 
 import dataclasses
-from collections.abc import Sequence
+import secrets
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from uniopsd.cluster.devices import start_jax
 from uniopsd.cluster.placement import checked_spec
 from uniopsd.config import Config
 from uniopsd.env.pool import Pool
-from uniopsd.files import PathLike
+from uniopsd.errors import UserError
+from uniopsd.files import PathLike, Record
 from uniopsd.model.spec import ModelSpec, frozen_copy, new_learner
-from uniopsd.records import Learner, Prompt, State, Weights
+from uniopsd.records import Learner, Message, Prompt, State, Weights
 from uniopsd.rollout.collector import Collector
 from uniopsd.sampling.engine import SamplingParams
 from uniopsd.sampling.local import LocalEngine
 from uniopsd.sampling.policy import Policy, open_policy
 from uniopsd.sampling.responder import EngineResponder, Query
+from uniopsd.settings import load_config
 from uniopsd.store.checkpoints import SavedRun, Step, open_run
 from uniopsd.store.models import StartingModel
+from uniopsd.tables import read_tools
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,20 +40,43 @@ class Agent:
         return self.state.update
 
     def respond(
-        self, prompts: Sequence[Prompt], temperature: float = 0.0, seed: int = 0
+        self,
+        prompts: Sequence[Prompt],
+        temperature: float = 0.0,
+        seed: int | None = None,
+        *,
+        tools: list[Message] | None = None,
+        max_tokens: int | None = None,
     ) -> list[str]:
-        """One response to each prompt, with no constraint. Temperature 0 is greedy."""
+        """One response to each prompt, with no constraint. Temperature 0 is greedy.
+
+        Without a `seed`, each call draws anew. `tools` are schemas, as the chat API takes them.
+        """
         if isinstance(prompts, str):
             raise TypeError("Give a list of prompts.")
-        queries = [Query(prompt, (seed, index)) for index, prompt in enumerate(prompts)]
-        engine = LocalEngine.of(self.policy)
+        if isinstance(prompts, dict) or any(isinstance(prompt, dict) for prompt in prompts):
+            raise TypeError("That is one conversation. Give a list of them: respond([messages]).")
+        seed = secrets.randbits(63) if seed is None else seed
+        schemas = read_tools(Record({"tools": tools}, "respond()"))
+        queries = [Query(prompt, (seed, index), schemas) for index, prompt in enumerate(prompts)]
+        policy = self.policy if max_tokens is None else _with_limit(self.policy, max_tokens)
+        engine = LocalEngine.of(policy)
         engine.load(self.weights, SamplingParams(temperature), len(queries))
-        model = EngineResponder(self.policy.chat, engine)
+        model = EngineResponder(policy.chat, engine)
         model.submit(queries)
         texts: dict[Query, str] = {}
         while model.busy:
             texts |= {reply.query: reply.text for reply in model.step()}
         return [texts[query] for query in queries]
+
+
+def _with_limit(policy: Policy, max_tokens: int) -> Policy:
+    limits = policy.chat.limits
+    room = policy.spec.architecture.positions - limits.prompt
+    if not (isinstance(max_tokens, int) and 1 <= max_tokens <= room):
+        raise UserError(f"max_tokens must be a whole number from 1 to {room}, not {max_tokens!r}.")
+    chat = dataclasses.replace(policy.chat, limits=limits._replace(response=max_tokens))
+    return dataclasses.replace(policy, chat=chat)
 
 
 def collector_of(policy: Policy, pool: Pool) -> Collector:
@@ -84,3 +111,14 @@ def untrained_agent(config: Config) -> Agent:
 def load_policy(workdir: PathLike, step: Step = None) -> Agent:
     """A run's checkpoint, by default the newest, ready to `respond` to prompts."""
     return saved_agent(open_run(workdir, step))
+
+
+def named_agent(
+    workdir: str | None, step: Step, config: str | None, overrides: Mapping[str, str]
+) -> Agent:
+    """The checkpoint or the untrained model that a command's flags name."""
+    if workdir and not config:
+        return saved_agent(open_run(workdir, step, overrides))
+    if config and not (workdir or step):
+        return untrained_agent(load_config(config, overrides))
+    raise UserError("Give --workdir (and maybe --step) for a checkpoint, or --config alone.")

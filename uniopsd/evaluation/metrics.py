@@ -43,4 +43,5 @@ def summarise(outcomes: Sequence[Outcome]) -> Metrics:
 
 
 def outcome_metrics(episodes: Sequence[Episode]) -> Metrics:
-    return summarise([Outcome.of(episode) for episode in episodes])
+    metrics = summarise([Outcome.of(episode) for episode in episodes])
+    return metrics | {"limit_reached": fmean(episode.limit_reached for episode in episodes)}

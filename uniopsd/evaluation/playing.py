@@ -90,6 +90,7 @@ def play_all(
             outcomes.append(Outcome.of(episode, fingerprint))
             if index in shown:
                 kept.append(episode_record(episode, fingerprint))
+            counts["limit_reached"] += episode.limit_reached
             counts["turns"] += len(episode.turns)
             counts["shortened"] += sum(turn.shortened for turn in episode.turns)
             counts["cut_off"] += sum(turn.cut_off for turn in episode.turns)
@@ -97,6 +98,7 @@ def play_all(
     metrics = summarise(outcomes)
     metrics["prompts_shortened"] = counts["shortened"]
     metrics["cut_off"] = counts["cut_off"] / max(counts["turns"], 1)
+    metrics["limit_reached"] = counts["limit_reached"] / len(outcomes)
     return Played(metrics, outcomes, kept, usual_metric)
 
 

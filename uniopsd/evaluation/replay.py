@@ -10,6 +10,7 @@ from typing import Any
 from uniopsd.config import Config
 from uniopsd.env.environment import Environment, open_environment
 from uniopsd.env.pool import Pool
+from uniopsd.env.registry import concurrency_of
 from uniopsd.env.steps import Step
 from uniopsd.errors import UserError
 from uniopsd.store.episode_files import Script, read_scripts
@@ -45,12 +46,14 @@ def _replay_together(config: Config, scripts: Sequence[Script]) -> list[list[Ste
                 playing[slot] = index
                 pool.start(slot, script.task, group=slot, seed=script.seed or 0)
 
-        for slot in range(min(rollout.concurrency, len(scripts))):
+        for slot in range(min(pool.concurrency, len(scripts))):
             start_next(slot)
         while pool.busy:
             pool.send()
             for slot, step in pool.receive_ready(wait=True):
                 index = playing[slot]
+                if step.afresh:
+                    played[index].clear()
                 turn = len(played[index])
                 played[index].append(step)
                 responses = scripts[index].responses
@@ -114,7 +117,7 @@ def play(
         return [_summary(task, _play_by_hand(environment, task))]
     known = {split: set(environment.tasks(split))} if split else {}
     scripts = read_scripts(episodes, environment.response_for, known)
-    if config.rollout.concurrency > 1:
+    if concurrency_of(config) > 1:
         played = _replay_together(config, scripts)
     else:
         played = [replay(environment, script) for script in scripts]

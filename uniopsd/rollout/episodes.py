@@ -7,6 +7,7 @@ from uniopsd.config import Config, RolloutConfig
 from uniopsd.console.progress import progress
 from uniopsd.env.pool import Pool
 from uniopsd.env.steps import Step
+from uniopsd.errors import UserError
 from uniopsd.records import Episode, Turn
 from uniopsd.sampling.responder import Query, Reply, Responder
 from uniopsd.text.messages import Decorate, decorated, latest_observation
@@ -25,6 +26,8 @@ def play_episodes(
             queries = []
             for index, step in _steps_due(pool, model, config.rollout):
                 episode = episodes[index]
+                if step.afresh:
+                    episode.turns = []
                 record_step(episode, step)
                 if step.done:
                     job.advance(1 - len(episode.turns) / max_turns)
@@ -36,9 +39,18 @@ def play_episodes(
 
             for reply in model.step():
                 index, step = asked.pop(reply.query)
-                episodes[index].turns.append(_turn(step, reply))
-                pool.respond(index, reply.text, cut_off=reply.cut_off, token_ids=reply.token_ids)
-                job.advance(1 / max_turns)
+                if step.call is None or (step.call.trained and not reply.too_long):
+                    episodes[index].turns.append(_turn(step, reply))
+                    job.advance(1 / max_turns)
+                prompt_tokens = len(reply.prompt.prompt_ids)
+                pool.respond(
+                    index, reply.text, reply.cut_off, reply.token_ids, prompt_tokens, reply.too_long
+                )
+    if episodes and not any(episode.turns or episode.opening for episode in episodes):
+        raise UserError(
+            "No episode has a turn: each of the agent's calls was untrained, or longer than "
+            f"rollout.max_prompt_tokens={config.rollout.max_prompt_tokens}. Change either."
+        )
 
 
 def _steps_due(pool: Pool, model: Responder, config: RolloutConfig) -> list[tuple[int, Step]]:
@@ -50,7 +62,7 @@ def _steps_due(pool: Pool, model: Responder, config: RolloutConfig) -> list[tupl
     if config.order == "ready":
         return pool.receive_ready(wait=not model.busy)
     # Steps that overlap are slow ones, so the model finishes its work before they are awaited.
-    if config.concurrency > 1 and model.busy:
+    if pool.concurrency > 1 and model.busy:
         return []
     return pool.receive()
 
@@ -63,12 +75,14 @@ def _reset(pool: Pool, episodes: Sequence[Episode]) -> None:
 
 
 def _query(episode: Episode, index: int, step: Step, pool: Pool, decorate: Decorate) -> Query:
+    turn = step.call.noise if step.call else len(episode.turns)
     return Query(
         prompt=decorated(step.prompt, decorate),
-        seed=(*episode.seed, episode.group, episode.number, len(episode.turns)),
+        seed=(*episode.seed, episode.group, episode.number, turn),
         tools=step.tools,
         history=episode.turns,
         choices=step.choices,
+        call=step.call,
         shorter_prompts=lambda: (decorated(x, decorate) for x in pool.shorter_prompts(index)),
     )
 
@@ -83,6 +97,7 @@ def _turn(step: Step, reply: Reply) -> Turn:
         response_ids=reply.token_ids,
         logprobs=reply.logprobs,
         cut_off=reply.cut_off,
+        begun=reply.begun,
         admissible=None if reply.allowed is None else step.admissible,
         allowed=reply.allowed,
         states=() if step.state_key is None else [step.state_key],
@@ -103,6 +118,7 @@ def record_step(episode: Episode, step: Step) -> None:
     else:
         episode.reset_info = step.info
     episode.won = step.won
+    episode.limit_reached = step.limit_reached
     episode.metrics |= step.metrics
     episode.score = step.score
     episode.reset_seed = step.seed

@@ -24,6 +24,8 @@ class Request:
     seed: Sequence[int | str]  # all that the response's noise depends on
     max_tokens: int
     trie: Trie | None = None  # the only responses that a constraint allows
+    stops: Sequence[str] = ()  # besides the run's
+    sampling: SamplingParams | None = None  # in place of those that were loaded
 
 
 class Response(NamedTuple):

@@ -35,10 +35,19 @@ class LocalEngine:
         assert self._scheduler, "The engine has no weights."
         for request in requests:
             sequence = TokenSequence(
-                request.prompt_ids, request.seed, request.max_tokens, request.trie
+                request.prompt_ids,
+                request.seed,
+                request.max_tokens,
+                request.trie,
+                request.stops,
+                request.sampling,
             )
             self._requests[sequence] = request
             self._scheduler.add(sequence)
+
+    def unfinished(self) -> list[tuple[Request, TokenSequence]]:
+        """For a server, which streams the tokens so far, and may abandon a sequence."""
+        return [(request, sequence) for sequence, request in self._requests.items()]
 
     def step(self) -> list[Response]:
         assert self._scheduler, "The engine has no weights."

@@ -48,6 +48,7 @@ class Scheduler:
         self.shapes = shapes = runner.shapes
         self.chat = chat
         self.sampling = sampling
+        self._last_sampling = sampling
         self.constraints = ConstrainedSampling(runner, sampling)
         replicas = shapes.spec.replicas
         self.capacity = replicas * shapes.slots
@@ -170,17 +171,27 @@ class Scheduler:
             tokens += sequence.to_prefill
         return tokens <= _MOST_CHUNKED_BACKLOG * len(self.running)
 
+    def _next_sampling(self) -> SamplingParams:
+        """A burst samples in one way, so sequences with different settings take turns."""
+        wanted = {x.sampling or self.sampling for _, x in self._occupied() if _can_decode(x)}
+        later = [sampling for sampling in wanted if sampling > self._last_sampling]
+        self._last_sampling = min(later or wanted, default=self._last_sampling)
+        return self._last_sampling
+
     def _launch_burst(self) -> bool:
         shapes = self.shapes
-        decoding = self._those(_can_decode)
+        sampling = self._next_sampling()
+        decoding = self._those(
+            lambda x: _can_decode(x) and (x.sampling or self.sampling) == sampling
+        )
         prefilling = self._those(lambda sequence: sequence.trie is None and sequence.to_prefill > 0)
         if not (any(decoding) or any(prefilling)):
             return False
         step = shapes.step(max(map(len, decoding)), prompts_wait=any(prefilling))
         burst = lay_out_burst(shapes, step, decoding, prefilling, self.blocks.tables)
-        _, top_k, top_p = self.sampling
+        _, top_k, top_p = sampling
         settings = DecodeSettings(step, shapes.burst, self.chat.end_tokens, top_k, top_p)
-        sampled = self.runner.decode(settings, burst, self.sampling.temperature)
+        sampled = self.runner.decode(settings, burst, sampling.temperature)
         self._bursts.append(_BurstInFlight(decoding, sampled))
 
         for replica, prompts in enumerate(prefilling):

@@ -20,6 +20,9 @@ class TokenSequence:
     seed: Sequence[int | str]  # The response depends on no slot, device, draft or neighbour.
     limit: int  # the most tokens in the response
     trie: Trie | None = None  # what a constraint still allows; empty once the response is whole
+    stops: Sequence[str] = ()  # besides the run's
+    sampling: SamplingParams | None = None  # in place of the scheduler's
+    abandoned: bool = False  # Nobody waits for it, so it ends with its next burst.
     tokens: list[int] = dataclasses.field(default_factory=list)
     logprobs: list[float] = dataclasses.field(default_factory=list)
     cached: int = 0  # how many of `ids` the KV cache holds, once all launched work is done
@@ -49,11 +52,12 @@ class TokenSequence:
         checked = len(self.tokens)
         self.tokens += tokens
         self.logprobs += logprobs
-        if count := chat.stop_after(self.tokens, checked):
+        if count := chat.stop_after(self.tokens, checked, self.stops):
             self.limit = count
             del self.tokens[count:], self.logprobs[count:]
         self.cached = self.length - 1
-        self.ended = len(self.tokens) >= self.limit or self.tokens[-1] in chat.end_tokens
+        is_whole = len(self.tokens) >= self.limit or self.tokens[-1] in chat.end_tokens
+        self.ended = is_whole or self.abandoned
 
     def choose(self, logits: Values, sampling: SamplingParams) -> None:
         """Draws one of the allowed tokens, whose logits these are, and takes all that it forces."""

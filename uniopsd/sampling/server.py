@@ -13,9 +13,9 @@ import numpy as np
 
 from uniopsd.config import Config
 from uniopsd.errors import UserError
-from uniopsd.records import Message
+from uniopsd.records import CallSettings, Message
 from uniopsd.sampling.endpoint import Endpoint, Rejected, TryAgain
-from uniopsd.sampling.responder import Query, Reply
+from uniopsd.sampling.responder import Query, Reply, too_long_reply
 from uniopsd.text.chat import Fitted
 from uniopsd.text.messages import (
     as_messages,
@@ -23,6 +23,7 @@ from uniopsd.text.messages import (
     stop_strings,
     text_of,
     user_message,
+    with_responses,
     with_system_prompt,
     without_template_options,
 )
@@ -98,6 +99,7 @@ class Server:
             raise UserError("A server cannot be constrained. Set rollout.constrain=false.")
         self._endpoint = Endpoint(url, key_variable, config.rollout.timeout)
         self.url = self._endpoint.url
+        self._is_ours = False  # `uniopsd serve` gives each response as it was written.
         self.model = model or self._endpoint.ask("models", None, self._only_model)
         self._concurrency = concurrency
         self._system_prompt = config.rollout.system_prompt
@@ -154,13 +156,20 @@ class Server:
         if len(names) != 1:
             listed = ", ".join(names[:8]) or "none"
             raise UserError(f"Name a model with --server-model. {self.url} lists: {listed}.")
+        self._is_ours = reply["data"][0].get("owned_by") == "uniopsd"
         return names[0]
 
     def _reply(self, query: Query) -> Reply:
         messages = as_messages(query.prompt)
         body = self._body(messages, query)
-        completion = self._complete(body)
-        may_be_thought = completion.cut_off and "<think>" not in completion.text
+        prompt = Fitted(text_of(messages), np.zeros(0, np.int32), False)
+        try:
+            completion = self._complete(body)
+        except Rejected as rejected:
+            if query.call and re.search("context.length", rejected.complaint):
+                return too_long_reply(query, prompt)
+            raise
+        may_be_thought = completion.cut_off and not (self._is_ours or "<think>" in completion.text)
         if may_be_thought and not is_prefill(messages[-1]) and self._thinks_first(body):
             completion = completion._replace(text=f"<think>{completion.text}")
         if completion.message.get("tool_calls"):
@@ -170,15 +179,15 @@ class Server:
         # A server would drop the stop string itself, which an environment may need to see.
         ends = [
             completion.text.index(stop) + len(stop)
-            for stop in self._stops
+            for stop in (*self._stops, *(query.call.stops if query.call else ()))
             if stop in completion.text
         ]
-        text = completion.text[: min(ends)] if ends else completion.text
+        has_stopped = self._is_ours and set(self._stops) <= set(body.get("stop", ()))
+        text = completion.text[: min(ends)] if ends and not has_stopped else completion.text
         cut_off = completion.cut_off and not ends
         if cut_off:
             self._cut_off_at.append(completion.tokens or self._most_tokens)
-        no_ids = np.zeros(0, np.int32)
-        prompt = Fitted(text_of(messages), no_ids, False)
+        no_ids = prompt.prompt_ids
         return Reply(query, prompt, text, no_ids, np.zeros(0, np.float32), cut_off=cut_off)
 
     def _thinks_first(self, body: Body) -> bool:
@@ -201,6 +210,9 @@ class Server:
 
     def _body(self, messages: list[Message], query: Query) -> Body:
         messages, options = without_template_options(messages)
+        if self._is_ours:  # It knows a response with a malformed call by its text.
+            unparsed = [turn for turn in query.history if turn.response not in self._parsed]
+            messages = with_responses(messages, unparsed)
         history = [
             self._parsed.get(message["content"], message) if is_prefill(message) else message
             for message in messages
@@ -214,8 +226,28 @@ class Server:
             body["chat_template_kwargs"] = body.get("chat_template_kwargs", {}) | options
         if query.tools:
             body["tools"] = query.tools
+        if query.call:
+            body |= self._asked_by(query.call)
+        if self._is_ours:
+            body["stop"] = [*self._stops, *body.get("stop", ())]
         if is_prefill(history[-1]):
             body |= {"continue_final_message": True, "add_generation_prompt": False}
+        return body
+
+    def _asked_by(self, call: CallSettings) -> Body:
+        """An agent's own settings."""
+        body: Body = {"max_tokens": min(call.max_tokens or self._most_tokens, self._most_tokens)}
+        if call.stops:
+            body["stop"] = list(call.stops)
+        if call.must_call:
+            body["tool_choice"] = "required"
+        if not call.trained:
+            body |= {
+                "temperature": call.temperature,
+                "top_p": call.top_p,
+                "top_k": call.top_k or -1,
+            }
+            body |= {} if call.seed is None else {"seed": call.seed}
         return body
 
     def _complete(self, body: Body) -> _Completion:
@@ -262,7 +294,9 @@ class Server:
             )
         tokens = (reply.get("usage") or {}).get("completion_tokens")
         cut_off = reason in ("length", "model_length")
-        return _Completion(message, _as_written(message, cut_off), cut_off, tokens)
+        self._is_ours = "as_written" in choice
+        text = choice["as_written"] if self._is_ours else _as_written(message, cut_off)
+        return _Completion(message, text, cut_off, tokens)
 
     def _point_out_cut_off(self) -> None:
         if not self._cut_off_at:

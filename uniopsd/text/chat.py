@@ -259,14 +259,16 @@ class Chat:
         """What the environment gets: the sampled text, after what the template wrote of it."""
         return self.template.opening + self.decode(ids)
 
-    def stop_after(self, ids: Sequence[int], checked: int = 0) -> int:
+    def stop_after(self, ids: Sequence[int], checked: int = 0, more: Sequence[str] = ()) -> int:
         """How many of the tokens it takes to complete a stop string; 0 if they hold none.
 
-        The first `checked` are known to hold none, so only the end of those is read again.
+        The first `checked` are known to hold none, so only the end of those is read again. `more`
+        stop strings count beside the run's.
         """
-        if not self.stops:
+        stops = [*self.stops, *more]
+        if not stops:
             return 0
-        longest = max(len(stop.encode(errors="replace")) for stop in self.stops)
+        longest = max(len(stop.encode(errors="replace")) for stop in stops)
         start = max(checked - longest - _LONGEST_CHARACTER, 0)
         # Some decoders lose a whole run of bytes that begins within a character.
         earliest = max(start - _LONGEST_CHARACTER, 0)
@@ -275,15 +277,15 @@ class Chat:
 
         def stopped(count: int) -> bool:
             text = self.decode(ids[start:count], special=True)
-            return any(stop in text for stop in self.stops)
+            return any(stop in text for stop in stops)
 
         if not stopped(len(ids)):
             return 0
         return bisect.bisect_left(range(len(ids)), True, lo=start, key=stopped)
 
-    def is_cut_off(self, ids: Sequence[int]) -> bool:
+    def is_cut_off(self, ids: Sequence[int], more_stops: Sequence[str] = ()) -> bool:
         """Whether a sampled response ends with neither an end token nor a stop string."""
-        return ids[-1] not in self.end_tokens and not self.stop_after(ids, len(ids) - 1)
+        return ids[-1] not in self.end_tokens and not self.stop_after(ids, len(ids) - 1, more_stops)
 
     def span(self, ids: Ids, tag: str) -> tuple[int, int]:
         """The tokens of a response's first `<tag>` span, tags included; all if `tag` is empty."""

@@ -7,14 +7,19 @@ holes are filled with ids. So each prompt begins with the one before and its res
 import bisect
 import collections
 import itertools
-import json
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from uniopsd.errors import UserError
 from uniopsd.records import Ids, Message, Prompt, Turn
 from uniopsd.text.chat import Chat, Fitted, cut_middle
-from uniopsd.text.messages import as_messages, assistant_message, is_prefill, text_of
+from uniopsd.text.messages import (
+    as_messages,
+    assistant_message,
+    is_prefill,
+    text_of,
+    with_responses,
+)
 from uniopsd.text.template import THINK, Ending
 
 _HOLE = "\U0010fffc"  # a private character, on both sides of a hole's number
@@ -29,14 +34,9 @@ class _Hole(NamedTuple):
 
 
 def _as_sampled(chat: Chat, messages: list[Message], turns: Sequence[Turn]) -> list[Message]:
-    """Puts each response in the place of its parsed form, which its step's info has announced."""
-    parsed = (turn for turn in turns if turn.next_info.get("tool_calls"))
-    responses = {json.dumps(turn.next_info["tool_calls"]): turn.response for turn in parsed}
-    if not (responses and chat.template.takes_calls_as_text):
-        return messages
-    found = [responses.get(json.dumps(message.get("tool_calls"))) for message in messages]
-    pairs = zip(messages, found, strict=True)
-    return [message if text is None else assistant_message(text) for message, text in pairs]
+    has_calls = any(turn.next_info.get("tool_calls") for turn in turns)
+    is_possible = has_calls and chat.template.takes_calls_as_text
+    return with_responses(messages, turns) if is_possible else messages
 
 
 def _matching_turns(chat: Chat, messages: list[Message], turns: Sequence[Turn]) -> dict[int, Turn]:
@@ -79,8 +79,9 @@ def _with_holes(
             text = (message.get("content") or "").replace(_HOLE, "")
             written.append(message | {"content": prefill + text})
             continue
-        opening = "" if continues else chat.template.opening
-        thinks = bool(opening) or turn.response.startswith(THINK)
+        prefill += turn.begun
+        opening = "" if continues or turn.begun else chat.template.opening
+        thinks = bool(opening) or (turn.response.startswith(THINK) and not turn.begun)
         lead = THINK if thinks else ""
         sampled = turn.response_ids
         ids = sampled[:-1] if sampled[-1] in chat.end_tokens else sampled

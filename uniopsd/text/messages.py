@@ -2,12 +2,12 @@
 
 import itertools
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from uniopsd.config.declaring import parsed
 from uniopsd.errors import UserError
-from uniopsd.records import TEMPLATE_OPTIONS, Message, Prompt
+from uniopsd.records import TEMPLATE_OPTIONS, Message, Prompt, Turn
 
 Decorate = Callable[[str], str]  # from the environment's prompt to the student's
 
@@ -96,6 +96,15 @@ def with_call_ids(messages: list[Message]) -> list[Message]:
             message = message | {"tool_call_id": new}
         numbered.append(message)
     return numbered
+
+
+def with_responses(messages: list[Message], turns: Sequence[Turn]) -> list[Message]:
+    """Puts each response in the place of its parsed form, which its step's info has announced."""
+    parsed = (turn for turn in turns if turn.next_info.get("tool_calls"))
+    responses = {json.dumps(turn.next_info["tool_calls"]): turn.response for turn in parsed}
+    found = [responses.get(json.dumps(message.get("tool_calls"))) for message in messages]
+    pairs = zip(messages, found, strict=True)
+    return [message if text is None else assistant_message(text) for message, text in pairs]
 
 
 def decorated(prompt: Prompt, decorate: Decorate) -> Prompt:

@@ -33,6 +33,7 @@ logger = logging.getLogger(__name__)
 
 PROBE = "\U0010fffb"  # a private character, which stands for a message's text
 THINK = "<think>"
+PROBING_CALL = "probing_call"  # the name in `example_call`
 # For a tokenizer without a template. A response brings its own leading space.
 PLAIN_TEMPLATE = (
     "{% for message in messages %}{{ message['role'] | capitalize }}:"
@@ -52,7 +53,7 @@ _TOOL: Message = {
         "parameters": {"type": "object", "properties": {}},
     },
 }
-_FUNCTION: Message = {"name": "probing_call", "arguments": {"text": "a"}}
+_FUNCTION: Message = {"name": PROBING_CALL, "arguments": {"text": "a"}}
 _CALL = assistant_message("") | {
     "tool_calls": [{"id": "123456789", "type": "function", "function": _FUNCTION}]
 }
@@ -237,6 +238,11 @@ class Template:
         whole = self._probe([_CALL], [_TOOL], "closed")
         written = whole.rpartition(_QUESTION["content"])[2].removesuffix(self.closing)
         return written.removeprefix(self._probe([], [_TOOL]).rpartition(_QUESTION["content"])[2])
+
+    def begun_with(self, text: str) -> str:
+        """What follows a response's header, where a prompt begins the response with `text`."""
+        begun = self._probe([assistant_message(text)], ending="continue")
+        return begun.removeprefix(self._probe([]))
 
     def tool_use(self) -> tuple[str, str]:
         """A conversation with a call and its result, and one with plain messages instead."""

@@ -18,9 +18,9 @@ from transformers.utils.chat_template_utils import render_jinja_template
 from tests.data import shared
 from tests.servers import file_server
 from uniopsd.errors import UserError
+from uniopsd.text.tool_calls import Call, parse_calls
 from uniopsd.usercode.tracebacks import cause_traceback
 from uniopsd_envs.prompts import PromptsEnv
-from uniopsd_envs.prompts.tool_calls import Call, parse_calls
 from uniopsd_envs.prompts.tools import Tool
 
 

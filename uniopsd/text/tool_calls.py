@@ -7,8 +7,6 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from .hints import schema_of
-
 _OPENING = "<tool_call>"
 _CLOSING = "</tool_call>"
 _PYTHON_OPENING = "<function_calls>"
@@ -32,6 +30,7 @@ _XML_ARGUMENT = re.compile(
     re.DOTALL,
 )
 _XML_END = re.compile(r"</function>\s*</tool_call>")
+_JSON_TYPES = {bool: "boolean", int: "integer", float: "number", list: "array", dict: "object"}
 _JSON_CONSTANTS = {"true": True, "false": False, "null": None}
 _PYTHON_CONSTANTS = {"True": "true", "False": "false", "None": "null"}
 _BAD_PYTHON = SyntaxError, ValueError, TypeError, RecursionError, MemoryError
@@ -89,6 +88,14 @@ def parse_calls(response: str, schemas: Sequence[dict[str, Any]]) -> Parsed:
         return Parsed(response, [])
     calls = [_TOO_DEEP if _is_too_deep(call.arguments) else call for call in calls]
     return Parsed((thought + content).strip(), calls)
+
+
+def call_opening(written: str, name: str) -> str:
+    """What stands before the `name` in a call as a template writes it. Empty if none is read."""
+    _, text = _after_thought(written)
+    opening = _ANY_OPENING.search(text)
+    is_read = any(isinstance(call, Call) for call in parse_calls(text, []).calls)
+    return text[opening.start() if opening else 0 : text.index(name)].lstrip() if is_read else ""
 
 
 def _after_thought(response: str) -> tuple[str, str]:
@@ -203,7 +210,7 @@ def _xml_value(text: str, schema: dict[str, Any]) -> Any:
         value = _python_value(text) if kinds & {"array", "object"} else text
     if value is None and schema.get("nullable"):
         return None
-    is_wanted = "string" not in kinds or schema_of(type(value))["type"] in kinds
+    is_wanted = "string" not in kinds or _JSON_TYPES.get(type(value), "null") in kinds
     is_wanted |= type(value) is int and "number" in kinds
     return value if is_wanted and not isinstance(value, str) else text
 
