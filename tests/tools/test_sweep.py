@@ -31,6 +31,8 @@ if "--config.seed=99" in sys.argv:
     (folder / "waiting").touch()
     time.sleep(60)
 cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+given = {x: os.environ.get(x) for x in ("CUDA_VISIBLE_DEVICES", "XLA_CLIENT_MEM_FRACTION")}
+(folder / "given").write_text(json.dumps([*given.values(), sys.argv[2:-1]]))
 (folder / "cores").write_text(json.dumps(cores))
 """
 
@@ -40,6 +42,8 @@ def stand_in(monkeypatch):
     popen = subprocess.Popen
 
     def start(command, **options):
+        if command[0] == "nvidia-smi":
+            return popen(["printf", r"GPU-a\nGPU-b\n"], **options)
         return popen([sys.executable, "-S", "-c", STAND_IN, *command[4:]], **options)
 
     monkeypatch.setattr(sweep.subprocess, "Popen", start)
@@ -165,6 +169,45 @@ def test_runs_at_once_share_out_the_cores(run, tmp_path, stand_in):
     assert first + second == cores == sorted(os.sched_getaffinity(0))
 
 
+def given_to_runs(tmp_path):
+    return [json.loads(path.read_text()) for path in sorted(tmp_path.glob("*/*/given"))]
+
+
+@pytest.mark.parametrize(
+    ("visible", "jobs", "gpus", "memory"),
+    [
+        ("4,5,6,7,1", 2, ["4,5", "6,7"], None),
+        (None, 2, ["GPU-a", "GPU-b"], None),
+        ("2,3", 3, ["2", "3", "2"], "0.460"),  # half of 0.92
+        ("2,3", 1, ["2,3"], None),
+    ],
+)
+def test_runs_at_once_get_equal_shares_of_the_gpus(
+    run, tmp_path, stand_in, monkeypatch, visible, jobs, gpus, memory
+):
+    for name in ("CUDA_VISIBLE_DEVICES", "XLA_CLIENT_MEM_FRACTION"):
+        monkeypatch.delenv(name, raising=False)
+    if visible:
+        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", visible)
+    assert run(f"--seeds={','.join(map(str, range(jobs)))}", f"--jobs={jobs}")[0] == 0
+    assert [given[:2] for given in given_to_runs(tmp_path)] == [[x, memory] for x in gpus]
+
+
+def test_a_sweep_remembers_its_settings_and_prints_only_what_is_left(
+    run, tmp_path, stand_in, capsys
+):
+    workdir = tmp_path / "a b"
+    write_run(workdir / "grpo-seed0", {"update": 2, "eval/success": 0.5}, 2, method="grpo")
+    assert statuses(run("--methods=grpo", "--seeds=0", "--config.num_updates=2")[1]) == ["skipped"]
+    again = "sweep", f"--workdir={workdir}"
+    assert main([*again, "--seeds=0,1"]) == 0
+    assert statuses(capsys.readouterr().out.splitlines()) == ["skipped", "trained"]
+    flags = "--config=quickstart --config.num_updates=2 --config.seed=1 --config.method=grpo"
+    assert [given[2] for given in given_to_runs(tmp_path)] == [flags.split()]
+    assert main([*again, "--print"]) == 0  # The stand-in finishes nothing.
+    assert capsys.readouterr().out == f"uniopsd train {flags} '--workdir={workdir}/grpo-seed1'\n"
+
+
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_a_signal_lets_the_runs_save_and_starts_no_more(run, tmp_path, stand_in, number):
     folder = tmp_path / "a b" / "uniopsd-seed99"
@@ -182,7 +225,7 @@ def test_a_signal_lets_the_runs_save_and_starts_no_more(run, tmp_path, stand_in,
     signal.signal(signal.SIGINT, before)
     assert (code, lines) == (130, [])
     assert (folder / "train.log").read_text() == "Saved.\n"
-    assert list(folder.parent.iterdir()) == [folder]
+    assert sorted(folder.parent.iterdir()) == [folder.parent / "sweep.json", folder]
 
 
 def test_a_real_sweep_is_skipped_the_second_time_and_can_be_reported(run, tmp_path, capsys):

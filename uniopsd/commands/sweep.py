@@ -3,6 +3,7 @@
 example:
   uniopsd sweep --config=quickstart --methods=uniopsd,gigpo --seeds=0,1,2 --workdir=runs/study
   uniopsd sweep --configs=alfworld_3b,webshop_3b --seeds=0,1,2 --workdir=runs/paper
+  uniopsd sweep --workdir=runs/study --seeds=0,1,2,3 --jobs=4
 """
 
 import argparse
@@ -25,8 +26,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a config key and its values; repeat the flag for a grid",
     )
     parser.add_argument("--workdir", required=True, metavar="DIR", help="gets a folder per run")
-    parser.add_argument("--jobs", type=int, default=1, metavar="N", help="runs at once")
-    parser.add_argument("--print", action="store_true", help="print the commands and run nothing")
+    parser.add_argument(
+        "--jobs",
+        type=int,
+        default=1,
+        metavar="N",
+        help="runs at once, each on its share of the GPUs",
+    )
+    parser.add_argument("--print", action="store_true", help="print the unfinished runs' commands")
 
 
 def _axes(args: argparse.Namespace) -> dict[str, list[str]]:
@@ -45,7 +52,7 @@ def _axes(args: argparse.Namespace) -> dict[str, list[str]]:
 
 
 def run(args: argparse.Namespace, overrides: Overrides) -> Results:
-    if (args.config is None) == (args.configs is None):
+    if args.config is not None and args.configs is not None:
         raise UserError("Give either --config, or --configs with several.")
     axes = _axes(args)
     if args.jobs < 1:
@@ -54,17 +61,25 @@ def run(args: argparse.Namespace, overrides: Overrides) -> Results:
         raise UserError("--workdir must be a local folder. Give a gs:// path as checkpoint.dir.")
 
     from uniopsd.files import user_path
+    from uniopsd.store.sweeps import Sweep
     from uniopsd.tools.sweep import plan_jobs, plan_jobs_of_configs, run_jobs
 
     workdir = user_path(args.workdir)
-    if args.configs is None:
-        jobs = plan_jobs(args.config, overrides, axes, workdir)
+    if args.config is not None:
+        sweep = Sweep([args.config], False, overrides, axes)
+    elif args.configs is not None:
+        sweep = Sweep([name.strip() for name in args.configs.split(",")], True, overrides, axes)
     else:
-        names = [name.strip() for name in args.configs.split(",")]
-        jobs = plan_jobs_of_configs(names, overrides, axes, workdir)
+        sweep = Sweep.read(workdir).amended(overrides, axes)
+    if sweep.subfolders:
+        jobs = plan_jobs_of_configs(sweep.configs, sweep.overrides, sweep.axes, workdir)
+    else:
+        jobs = plan_jobs(sweep.configs[0], sweep.overrides, sweep.axes, workdir)
     if args.print:
-        yield from (shlex.join(["uniopsd", *job.arguments]) for job in jobs)
+        unfinished = [job for job in jobs if not job.folder.is_finished(job.config)]
+        yield from (shlex.join(["uniopsd", *job.arguments]) for job in unfinished)
         return
+    sweep.write(workdir)
     failed = []
     for result in run_jobs(jobs, args.jobs):
         if result["status"] == "failed":

@@ -22,6 +22,7 @@ from uniopsd.settings.methods import keys_of_method, look_up
 from uniopsd.store.migrations import defaults_of_run
 from uniopsd.store.resuming import check_same_experiment, point_out_changed_code
 from uniopsd.store.run_folder import RunFolder
+from uniopsd.tools.gpu_shares import gpu_shares
 from uniopsd.training.workdirs import with_absolute_paths
 
 logger = logging.getLogger(__name__)
@@ -172,12 +173,18 @@ def _on_share_of_cores(slot: int, slots: int) -> Iterator[None]:
             os.sched_setaffinity(0, cores)
 
 
-def _start(job: Job) -> subprocess.Popen:
+def _start(job: Job, variables: Mapping[str, str]) -> subprocess.Popen:
     job.folder.path.mkdir(parents=True, exist_ok=True)
     with job.folder.log.open("ab") as log:
         # -P keeps a folder named `uniopsd` in the current folder from hiding the package.
         command = [sys.executable, "-P", "-m", "uniopsd", *job.arguments]
-        return subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
+        return subprocess.Popen(
+            command,
+            stdin=subprocess.DEVNULL,
+            stdout=log,
+            stderr=log,
+            env={**os.environ, **variables},
+        )
 
 
 def _ending(job: Job, code: int) -> dict[str, Any]:
@@ -216,6 +223,7 @@ def run_jobs(jobs: Sequence[Job], at_once: int) -> Iterator[dict[str, Any]]:
         else:
             waiting.append(job)
     slots = min(at_once, len(waiting))
+    shares = gpu_shares(at_once)  # Not of `slots`: a run that resumes alone keeps its mesh.
     running: dict[int, tuple[Job, subprocess.Popen]] = {}
     handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
@@ -226,7 +234,7 @@ def run_jobs(jobs: Sequence[Job], at_once: int) -> Iterator[dict[str, Any]]:
                 logger.info("Run %d/%d: %s", len(jobs) - len(waiting), len(jobs), job.folder.path)
                 try:
                     with _on_share_of_cores(slot, slots):
-                        running[slot] = job, _start(job)
+                        running[slot] = job, _start(job, shares[slot])
                 except OSError as error:
                     logger.warning("Cannot start %s: %s.", job.folder.path, error.strerror)
                     yield job.result("failed")
