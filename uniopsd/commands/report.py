@@ -17,6 +17,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", metavar="DIR", help="default: report/ in the first folder")
     parser.add_argument("--baseline", metavar="METHOD", help="give paired differences from it")
     parser.add_argument(
+        "--deviation", action="store_true", help="show mean ± deviation over seeds, not intervals"
+    )
+    parser.add_argument(
         "--all", action="store_true", help="write every table as LaTeX and CSV, and every figure"
     )
 
@@ -31,4 +34,4 @@ def run(args: argparse.Namespace, overrides: Overrides) -> Results:
     from uniopsd.tools.report.write import write_report
 
     metric = overrides.get("eval.metric")
-    return [write_report(args.runs, args.out, args.baseline, metric, args.all)]
+    return [write_report(args.runs, args.out, args.baseline, metric, args.all, args.deviation)]

@@ -3,11 +3,12 @@
 import csv
 import dataclasses
 import io
+import statistics
 import textwrap
 from collections.abc import Callable, Sequence
 
 from uniopsd.console.markdown import markdown_text, one_line
-from uniopsd.evaluation.intervals import Estimate
+from uniopsd.evaluation.intervals import Estimate, over_seeds
 
 Cell = str | int | Estimate | None
 
@@ -22,7 +23,26 @@ _LATEX = {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
     "†": r"\dag{}",
+    "±": r"$\pm$",
 }
+_ACCENTED = "àáâãäåæçèéêëìíîïñòóôõöøùúûüýÿßÀÁÂÃÄÅÆÇÈÉÊËÌÍÎÏÑÒÓÔÕÖØÙÚÛÜÝ"  # LaTeX needs no package
+
+
+class SeedMean(Estimate):
+    """A mean over seeds, which also knows their values."""
+
+    values: Sequence[float] = ()
+
+    @classmethod
+    def of(cls, values: Sequence[float]) -> "SeedMean":
+        mean = cls(*over_seeds(values))
+        mean.values = values
+        return mean
+
+    def within(self, lowest: float, highest: float) -> "SeedMean":
+        mean = SeedMean(*super().within(lowest, highest))
+        mean.values = self.values
+        return mean
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +64,7 @@ class Table:
     rows: list[Row]
     notes: list[str]
     order: Sequence[Column] = ()  # by default, as the rows name them
+    deviations: bool = False  # whether means over seeds show those in place of intervals
 
     @property
     def columns(self) -> list[Column]:
@@ -55,8 +76,15 @@ class Table:
         return any(isinstance(row.get(column), kind) for row in self.rows)
 
 
+def _latex_character(character: str) -> str:
+    """One that would stop LaTeX becomes its code point."""
+    if character.isascii() or character in _LATEX or character in _ACCENTED:
+        return _LATEX.get(character, character)
+    return f"U+{ord(character):04X}"
+
+
 def _latex_text(text: str) -> str:
-    return one_line(text).translate(str.maketrans(_LATEX))
+    return "".join(map(_latex_character, one_line(text)))
 
 
 def _csv_text(text: str) -> str:
@@ -65,12 +93,21 @@ def _csv_text(text: str) -> str:
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
-def _shown(cell: Cell, column: Column, escape: Callable[[str], str]) -> str:
+def deviation_of(cell: Cell) -> float | None:
+    """The sample standard deviation, of a mean over several seeds."""
+    if isinstance(cell, SeedMean) and len(cell.values) > 1:
+        return statistics.stdev(cell.values)
+    return None
+
+
+def _shown(cell: Cell, column: Column, escape: Callable[[str], str], deviations: bool) -> str:
     if not isinstance(cell, Estimate):
         return "" if cell is None else escape(str(cell))
     sign = "+" if column.signed else ""
     form = f"{sign}z.{column.digits}f"
     value, low, high = (format(number * column.scale, form) for number in cell[:3])
+    if deviations and (deviation := deviation_of(cell)) is not None:
+        return f"{value} {escape('±')} {deviation * column.scale:{form}}"
     if not (cell.over and column.interval):
         return value
     mark = "" if cell.over == "seeds" else escape("†")
@@ -79,7 +116,10 @@ def _shown(cell: Cell, column: Column, escape: Callable[[str], str]) -> str:
 
 def _grid(table: Table, escape: Callable[[str], str]) -> list[list[str]]:
     columns = table.columns
-    body = [[_shown(row.get(column), column, escape) for column in columns] for row in table.rows]
+    body = [
+        [_shown(row.get(column), column, escape, table.deviations) for column in columns]
+        for row in table.rows
+    ]
     return [[escape(column.name) for column in columns], *body]
 
 
@@ -107,17 +147,18 @@ def latex(table: Table) -> str:
     grid = [headings, *_grid(table, _latex_text)[1:]]
     head, *body = (" & ".join(cells) + r" \\" for cells in grid)
     alignment = "".join("l" if table.holds(column, str) else "r" for column in table.columns)
-    caption = _latex_text(" ".join([f"{table.title}.", *table.notes]))
+    notes = _latex_text(" ".join(table.notes))
     lines = [
-        "% Needs the booktabs and adjustbox packages.",
+        "% Needs the booktabs and graphicx packages.",
         r"\begin{table}",
         r"\centering",
-        rf"\caption{{{caption}}}",
-        r"\begin{adjustbox}{max width=\linewidth}",
+        rf"\caption{{{_latex_text(table.title)}}}",
+        rf"\label{{tab:{table.name}}}",
+        r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",  # It only shrinks.
         rf"\begin{{tabular}}{{{alignment}}}",
         *(r"\toprule", head, r"\midrule", *body, r"\bottomrule"),
-        r"\end{tabular}",
-        r"\end{adjustbox}",
+        r"\end{tabular}}",
+        rf"\par\smallskip\parbox{{\linewidth}}{{\footnotesize {notes}}}",
         r"\end{table}",
     ]
     return "\n".join(lines) + "\n"
@@ -138,6 +179,10 @@ def comma_separated(table: Table) -> str:
         cells = [head, *(_csv_cells(row.get(column), column) for row in table.rows)]
         parts = list(zip(*cells, strict=True))
         columns += parts if table.holds(column, Estimate) else parts[:1]
+        if table.deviations and table.holds(column, SeedMean):
+            found = (deviation_of(row.get(column)) for row in table.rows)
+            shown = ("" if value is None else f"{value * column.scale:.6g}" for value in found)
+            columns.append((_csv_text(f"{column.name} deviation"), *shown))
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(zip(*columns, strict=True))
     return text.getvalue()

@@ -1,11 +1,13 @@
 """The sentences under a table that say what its intervals and differences mean."""
 
+import dataclasses
 from collections.abc import Sequence
 
 from uniopsd.evaluation.intervals import Estimate
-from uniopsd.tools.report.formats import Row
+from uniopsd.tools.report.formats import Row, Table, deviation_of
 
 _OVER_SEEDS = "Brackets hold 95% t intervals over training seeds."
+_DEVIATIONS = "± gives the sample standard deviation over training seeds."
 _OVER_EPISODES = (
     "† One seed only, seeds that all scored the same, or an untrained model: the interval is over "
     "evaluation episodes, and says nothing of how another training seed would do."
@@ -20,6 +22,17 @@ def interval_notes(rows: Sequence[Row], not_over_seeds: str = _OVER_EPISODES) ->
     if kinds - {"seeds", ""}:
         notes.append(not_over_seeds)
     return notes
+
+
+def with_deviations(table: Table) -> Table:
+    """Its means over seeds show their deviation. A paired difference keeps its interval."""
+    cells = [cell for row in table.rows for cell in row.values() if isinstance(cell, Estimate)]
+    others = [cell for cell in cells if deviation_of(cell) is None]
+    if len(others) == len(cells):
+        return table
+    has_brackets = any(cell.over == "seeds" for cell in others)
+    notes = [note for note in table.notes if has_brackets or note != _OVER_SEEDS]
+    return dataclasses.replace(table, notes=[*notes, _DEVIATIONS], deviations=True)
 
 
 def difference_notes(rows: Sequence[Row], baseline: str | None) -> list[str]:

@@ -8,7 +8,7 @@ from uniopsd.evaluation.estimates import mean_difference, mean_over_tasks
 from uniopsd.evaluation.intervals import Estimate, over_episodes, over_seeds, unpaired_difference
 from uniopsd.evaluation.pairing import Pair, Unpaired, pair_tasks
 from uniopsd.store.outcomes import metric_key
-from uniopsd.tools.report.formats import Column, Row, Table
+from uniopsd.tools.report.formats import Column, Row, SeedMean, Table
 from uniopsd.tools.report.notes import difference_notes, interval_notes
 from uniopsd.tools.report.runs import Arm, Evaluation, Run, Study, labelled
 
@@ -42,7 +42,7 @@ def _best_column(metric: str) -> Column:
 
 def mean_over_seeds(values: Sequence[float | None]) -> Estimate | None:
     defined = [value for value in values if value is not None]
-    return over_seeds(defined) if defined else None
+    return SeedMean.of(defined) if defined else None
 
 
 def _success_over_episodes(evaluations: Sequence[Evaluation]) -> Estimate:

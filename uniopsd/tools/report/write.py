@@ -11,6 +11,7 @@ from uniopsd.files import PathLike, user_path, write_whole
 from uniopsd.store.evaluations import SavedEvaluation
 from uniopsd.tools.report.figures import figure_files
 from uniopsd.tools.report.formats import FORMATS, Table, markdown
+from uniopsd.tools.report.notes import with_deviations
 from uniopsd.tools.report.runs import find_runs, studies_of
 from uniopsd.tools.report.tables import make_tables
 from uniopsd.tools.report.viewer import viewer_page
@@ -45,6 +46,7 @@ def write_report(
     baseline: str | None = None,
     metric: str | None = None,
     everything: bool = False,
+    deviations: bool = False,
 ) -> dict[str, Any]:
     """Reports on the runs in or below `paths`. Nothing is written until all has been read.
 
@@ -64,6 +66,8 @@ def write_report(
     runs = find_runs(paths, warn)
     studies = studies_of(runs, baseline, warn, metric)
     tables = make_tables(studies, baseline)
+    if deviations:
+        tables = list(map(with_deviations, tables))
     results = [table for table in tables if table.name.startswith("results")]
     files: dict[str, str | bytes] = {
         f"{table.name}.{kind}": form(table)
