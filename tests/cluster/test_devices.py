@@ -1,4 +1,5 @@
 import os
+from unittest import mock
 
 import jax
 import pytest
@@ -72,6 +73,18 @@ def test_several_gpu_hosts_keep_no_compiled_programs(monkeypatch, platform, host
     monkeypatch.setattr(jax.config, "update", updates.__setitem__)
     keep_compiled_programs(platform, hosts)
     assert updates.get("jax_enable_compilation_cache", True) == kept
+
+
+def test_the_cache_loses_the_programs_that_were_read_longest_ago(monkeypatch, tmp_path):
+    monkeypatch.setenv("UNIOPSD_CACHE", str(tmp_path))
+    monkeypatch.setattr(jax, "config", mock.Mock(values={"jax_compilation_cache_dir": None}))
+    (tmp_path / "compiled").mkdir()
+    for name, read_at in {"a": 30, "b": 10, "c": 20}.items():
+        with (tmp_path / "compiled" / name).open("w") as file:
+            file.truncate(9 * 10**8)  # It takes no room. Two of these fit in 2 GB.
+        os.utime(file.name, (read_at, 0))
+    keep_compiled_programs("cpu", 1)
+    assert sorted(os.listdir(tmp_path / "compiled")) == ["a", "c"]
 
 
 def test_a_plug_in_that_fails_is_refused_unless_the_cpu_was_asked_for(tmp_path):

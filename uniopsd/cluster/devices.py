@@ -1,9 +1,11 @@
 """Starts JAX, joins the other hosts and makes the mesh."""
 
+import contextlib
 import functools
 import logging
 import os
 from collections.abc import Callable
+from pathlib import Path
 
 import jax
 from jax.sharding import Mesh
@@ -19,6 +21,7 @@ from uniopsd.model.sharding import make_mesh
 logger = logging.getLogger(__name__)
 
 _COMPILE_EVENT = "/jax/core/compile/backend_compile_duration"
+_MOST_CACHED_BYTES = 2 * 10**9
 
 
 @functools.cache
@@ -43,13 +46,29 @@ def keep_float32_true(config: Config, platform: str) -> None:
         jax.config.update("jax_default_matmul_precision", "highest")
 
 
+def _prune(cache: Path) -> None:
+    """Removes the programs that were read longest ago, until the rest fit the limit.
+
+    JAX's own limit reads every entry at each write, and fails on those written without it.
+    """
+    with contextlib.suppress(OSError):  # Another run may be pruning too.
+        files = [(path.stat(), path) for path in cache.rglob("*") if path.is_file()]
+        kept_bytes = 0
+        for status, path in sorted(files, key=lambda file: -file[0].st_atime):
+            kept_bytes += status.st_size
+            if kept_bytes > _MOST_CACHED_BYTES:
+                path.unlink()
+
+
 def keep_compiled_programs(platform: str, processes: int) -> None:
     """Keeps compiled programs in the cache folder, from one run to the next."""
     if platform == "gpu" and processes > 1:
         # GPU hosts tune kernels together, so one that has a program cached would hang the rest.
         jax.config.update("jax_enable_compilation_cache", False)
     elif not jax.config.values["jax_compilation_cache_dir"]:
-        jax.config.update("jax_compilation_cache_dir", str(cache_dir() / "compiled"))
+        cache = cache_dir() / "compiled"
+        _prune(cache)
+        jax.config.update("jax_compilation_cache_dir", str(cache))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
