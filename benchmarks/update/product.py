@@ -20,7 +20,7 @@ from uniopsd.evaluation.agents import collector_of, initial_state
 from uniopsd.learn.scores import Scorer
 from uniopsd.methods.table import method_of
 from uniopsd.records import Ids, Row
-from uniopsd.rollout.source import OnPolicySource
+from uniopsd.rollout.source import play_update
 from uniopsd.sampling import local
 from uniopsd.sampling.policy import Policy
 from uniopsd.sampling.sequence import TokenSequence
@@ -49,13 +49,12 @@ class Product:
         method = method_of(config)
         # A new chat has tokenised nothing yet, as in a run whose prompts are ever new.
         self.policy = Policy(config, self.spec, new_chat(config))
-        source = OnPolicySource(collector_of(self.policy, self.pool))
+        collector = collector_of(self.policy, self.pool)
         number = self.state.update + 1
         scorer = Scorer(self.spec, self.policy.layout, config.rollout.temperature)
         setup = Setup(config, method, self.policy.chat, scorer)
         with mock.patch.object(local, "TokenSequence", _with_drawn_length), stopwatch() as seconds:
-            source.start(number, tasks, self.state.policy_weights)
-            episodes = source.finish(number).episodes
+            _, episodes = play_update(collector, number, tasks, self.state.policy_weights)
             self.state, results = update(self.state, episodes, setup)
         self.rows = results.experience.rows
         return update_metrics(episodes, results, seconds, method)

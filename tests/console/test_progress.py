@@ -1,5 +1,6 @@
 import io
 import logging
+import re
 import time
 
 import pytest
@@ -48,11 +49,17 @@ def test_a_terminal_gets_bars(hurried, monkeypatch, caplog):
     assert "━" in screen.getvalue() and not caplog.text
 
 
-def test_a_run_starts_with_a_line_on_the_machine_and_names_its_phases(hurried, caplog, tmp_path):
-    train(tiny_config(num_updates=1, eval__every=0), tmp_path)
+def test_a_log_has_a_line_on_the_machine_and_one_for_each_update(hurried, caplog, tmp_path):
+    train(tiny_config(num_updates=2, eval__every=0), tmp_path)
     first = caplog.messages[0]
     assert first.startswith("1 x cpu, float32: builtin:household has 0.129M parameters")
-    assert "GB per device" in first and "Update 0/1 | Playing" in caplog.text
+    lines = [line for line in caplog.messages if line.startswith("Update")]
+    form = r"Update (\d)/2, rollout success \d+%, took \d+\.\d s, \d:\d\d:\d\d left"
+    assert "GB per device" in first and [re.fullmatch(form, line)[1] for line in lines] == [
+        "1",
+        "2",
+    ]
+    assert not re.search("Playing|Learning|Gradient", caplog.text)
 
 
 def test_the_hubs_bars_report_bytes_and_draw_nothing(capsys):

@@ -100,6 +100,7 @@ class RolloutConfig:
     rounds: int = setting(
         1, "Most batches played to replace groups whose returns are equal", least=1
     )
+    lag: int = setting(0, "1 plays the next update's episodes while this one learns", most=1)
     temperature: float = setting(1.0, "Temperature for sampling and scoring", above=0)
     max_prompt_tokens: int = setting(2048, "Longer prompts are shortened", least=8)
     max_response_tokens: int = setting(512, "Longer responses are cut off", least=1)
@@ -223,7 +224,7 @@ class LossConfig:
         choices=("token", "row", "row_all", "limit"),
     )
     importance_cap: float = setting(
-        0.0, "Cap of the weights for the sampler's drift; 0 for no weights"
+        0.0, "Cap of the weights for the sampler's drift; 0 for no weights. A lag makes it 2"
     )
     window_entropy: float = setting(
         0.0, "The entropy bonus within `credit.window_*`; 0 for `entropy`"

@@ -57,6 +57,11 @@ class Job:
     def age(self) -> float:
         return time.monotonic() - self._started
 
+    @property
+    def has_news(self) -> bool:
+        """Whether it would show more than 0%."""
+        return self.counted or not self.total or self.done / self.total > 0.005
+
     def __str__(self) -> str:
         if not self.total:
             return f"{self.name}, {_clock(self.age)} so far"
@@ -67,6 +72,15 @@ class Job:
             left = pace * (self.total - self._done_at_start) - self.age
             parts.append(f"{_clock(max(left, 0))} left")
         return ", ".join(filter(None, parts))
+
+
+class _LoggedJob(Job):
+    """Writes a line for each step."""
+
+    def advance(self, amount: float = 1, status: str = "") -> None:
+        seconds = time.monotonic() - self._advanced
+        super().advance(amount, f"{status}, took {seconds:.1f} s")
+        say(str(self))
 
 
 def hide() -> None:
@@ -104,7 +118,7 @@ def _lines(outermost: Job) -> Iterator[None]:
 
     def write() -> None:
         while not over.wait(pause()):
-            if jobs := _visible():
+            if jobs := [job for job in _visible() if job.has_news]:
                 say(" | ".join(map(str, jobs)))
 
     threading.Thread(target=write, daemon=True).start()
@@ -133,6 +147,21 @@ def progress(name: str, total: float = 0, done: float = 0, counted: bool = False
         yield job
     if counted and job.done > done:
         say(f"{name} {job.done}/{total}, {job.status}, in {_clock(job.age)}")
+
+
+@contextlib.contextmanager
+def logged_steps(name: str, total: int, done: int) -> Iterator[Job]:
+    """A counted job. A log gets one line for each of its steps, and none for the jobs within."""
+    if Console(stderr=True).is_terminal:
+        with progress(name, total, done, counted=True) as job:
+            yield job
+        return
+    job = _LoggedJob(name, total, done, counted=True)
+    _jobs.append(job)  # Only the outermost job starts a display.
+    try:
+        yield job
+    finally:
+        _jobs.remove(job)
 
 
 def tracked(name: str, items: Sequence[Item]) -> Iterator[Item]:

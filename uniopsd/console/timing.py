@@ -20,11 +20,20 @@ def stopwatch() -> Iterator[dict[str, float]]:
         _stopwatches.pop()
 
 
+def phase_of(error: Exception) -> str:
+    """The innermost phase that an error was raised in; empty if there was none."""
+    return vars(error).get("phase", "")
+
+
 @contextlib.contextmanager
 def phase(name: str) -> Iterator[None]:
     """Times a block or a function, and names it in a profile."""
     start = time.perf_counter()
-    with TraceAnnotation(name):
-        yield
+    try:
+        with TraceAnnotation(name):
+            yield
+    except Exception as error:
+        vars(error).setdefault("phase", name)
+        raise
     for seconds in _stopwatches:
         seconds[name] = time.perf_counter() - start

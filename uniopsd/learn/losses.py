@@ -20,7 +20,7 @@ class Targets(NamedTuple):
     """What stays fixed during an update, per token."""
 
     advantages: Array
-    behaviour: Array  # the log-probability under the weights that sampled
+    behaviour: Array  # the log-probability under the weights that the update starts from
     reference: Array  # under the starting weights; `behaviour` where `loss.kl` is 0
     teacher: Array  # under the teacher; `behaviour` on an untaught row
     # What only some settings need. See `minibatches`.

@@ -46,13 +46,18 @@ def optional_targets(config: LossConfig, auxiliary: AuxiliaryLoss | None = None)
     return [name for name, is_needed in needed.items() if is_needed]
 
 
+def _importance(row: Row, scores: Scores, config: LossConfig) -> Values:
+    """Each token's probability at the update's start over the sampler's, up to the cap."""
+    drift = np.clip(scores.behaviour - row.turn.logprobs, -20, 20)
+    return np.minimum(np.exp(drift), config.importance_cap)
+
+
 def _policy_weight(row: Row, scores: Scores, mean_length: float, config: LossConfig) -> Values:
     weight = np.ones_like(scores.gaps)
     if config.average == "row":
         weight *= mean_length / max(row.turn.free_tokens, 1)
     if config.importance_cap:
-        drift = np.clip(scores.behaviour - row.turn.logprobs, -20, 20)
-        weight *= np.minimum(np.exp(drift), config.importance_cap)
+        weight *= _importance(row, scores, config)
     return weight
 
 
@@ -104,6 +109,11 @@ def minibatches(
     size = config.optim.minibatch_rows
     needed = optional_targets(config.loss, auxiliary)
     weights = [None] * len(rows) if auxiliary_weights is None else auxiliary_weights
+    if config.rollout.lag and auxiliary:  # A method's own loss also expects the policy's samples.
+        weights = [
+            _importance(row, row_scores, config.loss) * (1 if weight is None else weight)
+            for row, row_scores, weight in zip(rows, scores, weights, strict=True)
+        ]
     epoch = []
     for start in range(0, len(rows), size):
         part = slice(start, start + size)

@@ -16,6 +16,7 @@ import numpy as np
 
 from uniopsd.config import Config, CreditConfig, setting
 from uniopsd.credit import Credit, Evidence, rules
+from uniopsd.errors import UserError
 from uniopsd.methods.method import Method
 from uniopsd.records import Row, Turn
 
@@ -100,6 +101,11 @@ def rule(evidence: Evidence, config: CreditConfig) -> Credit:
 
 
 def check(config: Config) -> None:
+    if config.rollout.lag:
+        raise UserError(
+            "ocsd chooses rows by the sampler's confidence, which under rollout.lag is an older "
+            "policy's. Set rollout.lag=0."
+        )
     if config.env.max_turns == 1 and config.teacher.context == "auto":
         logger.warning("ocsd teaches from later turns, so with env.max_turns=1 it is GRPO.")
 

@@ -1,51 +1,123 @@
 """Where an update's episodes come from. Weights go one way, and finished episodes the other."""
 
-from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+import dataclasses
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple, Protocol, TypeVar
 
 from uniopsd.console.timing import phase
+from uniopsd.env.curriculum import Curriculum
 from uniopsd.env.winning import scored
-from uniopsd.records import Episode, Weights
+from uniopsd.model.spec import ModelSpec, frozen_copy
+from uniopsd.records import Episode, State, Weights
 from uniopsd.rollout.collector import Collector
 from uniopsd.rollout.resampling import with_signal
 from uniopsd.rollout.tasks import training_episodes
 from uniopsd.sampling.engine import SamplingParams
 from uniopsd.text.messages import Decorate
 
+Learnt = TypeVar("Learnt")
+
 
 class Rollout(NamedTuple):
     played: list[Episode]  # also those that resampling replaced
     episodes: list[Episode]  # those of them to learn from
+    sampled_by: int  # the updates that the weights which played them had had
 
 
 class EpisodeSource(Protocol):
-    def start(self, update: int, tasks: Sequence[str], weights: Weights) -> None:
-        """Orders an update's groups, drawn from `tasks` and played by these weights."""
+    def episodes_for(self, state: State) -> Rollout:
+        """The episodes of the update that follows this state."""
 
-    def finish(self, update: int) -> Rollout:
-        """Waits for them. Until then, no optimiser step may use up the weights."""
+    def while_learning(self, state: State, learn: Callable[[State], Learnt]) -> Learnt:
+        """Calls `learn`, which uses up the state's weights. The source may play meanwhile."""
+
+    def check(self) -> None:
+        """Raises what went wrong meanwhile. Nothing else may be played before this call."""
 
 
+@phase("rollout")
+def play_update(
+    collector: Collector,
+    update: int,
+    tasks: Sequence[str],
+    weights: Weights,
+    decorate: Decorate | None = None,
+) -> tuple[list[Episode], list[Episode]]:
+    """Plays groups drawn from `tasks`. Returns all episodes, and those to learn from."""
+    config = collector.config
+    sampling = SamplingParams(config.rollout.temperature)
+
+    def play(retry: int) -> list[Episode]:
+        orders = training_episodes(tasks, config, update, retry)
+        return collector.collect(weights, orders, sampling, decorate or str)
+
+    played, kept = with_signal(play, config.rollout.rounds)
+    return played, scored(kept)
+
+
+@dataclasses.dataclass
 class OnPolicySource:
-    """Plays an update's episodes when it is asked for them."""
+    """Plays an update's episodes when it is asked for them, with the weights that learn."""
 
-    def __init__(self, collector: Collector, decorate: Decorate | None = None) -> None:
-        self._collector = collector
-        self._decorate = decorate or str
-        self._ordered: dict[int, tuple[Sequence[str], Weights]] = {}
+    collector: Collector
+    curriculum: Curriculum
+    decorate: Decorate | None
 
-    def start(self, update: int, tasks: Sequence[str], weights: Weights) -> None:
-        self._ordered[update] = tasks, weights
+    def episodes_for(self, state: State) -> Rollout:
+        return self.play(state.update + 1, state, state.policy_weights, state.update)
 
-    @phase("rollout")
-    def finish(self, update: int) -> Rollout:
-        tasks, weights = self._ordered.pop(update)
-        config = self._collector.config
-        sampling = SamplingParams(config.rollout.temperature)
+    def while_learning(self, state: State, learn: Callable[[State], Learnt]) -> Learnt:
+        return learn(state)
 
-        def play(retry: int) -> list[Episode]:
-            orders = training_episodes(tasks, config, update, retry)
-            return self._collector.collect(weights, orders, sampling, self._decorate)
+    def check(self) -> None:
+        """Nothing is played meanwhile."""
 
-        played, kept = with_signal(play, config.rollout.rounds)
-        return Rollout(played, scored(kept))
+    def play(self, update: int, state: State, weights: Weights, sampled_by: int) -> Rollout:
+        tasks = self.curriculum.tasks_for(update, state.task_results)
+        played, kept = play_update(self.collector, update, tasks, weights, self.decorate)
+        return Rollout(played, kept, sampled_by)
+
+
+class LaggedSource:
+    """Plays update n + 1 with the weights that update n starts from, while that one learns.
+
+    The state keeps those weights, so a resumed run plays the same episodes again. A curriculum
+    loses nothing, since update n's results are known before its learning begins.
+    """
+
+    def __init__(self, player: OnPolicySource, spec: ModelSpec) -> None:
+        self._player = player
+        self._spec = spec
+        self._ahead: dict[int, Rollout] = {}  # by the update that is to learn from it
+        self._fault: Exception | None = None
+
+    def episodes_for(self, state: State) -> Rollout:
+        update = state.update + 1
+        if update in self._ahead:
+            return self._ahead.pop(update)
+        if not state.lagged:  # A run's first update has no older weights.
+            return self._player.episodes_for(state)
+        return self._player.play(update, state, state.base | state.lagged, state.update - 1)
+
+    def while_learning(self, state: State, learn: Callable[[State], Learnt]) -> Learnt:
+        state = dataclasses.replace(state, lagged=frozen_copy(self._spec, state.learner.weights))
+        # Environments stay in the main thread, where a signal can end a step that hangs.
+        with ThreadPoolExecutor(1, "uniopsd-learner") as learner:
+            learnt = learner.submit(learn, state)
+            self._play_ahead(state)
+        return learnt.result()
+
+    def check(self) -> None:
+        if self._fault:
+            raise self._fault
+
+    def _play_ahead(self, state: State) -> None:
+        update = state.update + 2
+        if update > self._player.collector.config.num_updates:
+            return
+        weights = state.base | state.lagged
+        try:
+            self._ahead[update] = self._player.play(update, state, weights, state.update)
+        except Exception as error:  # The update that is learning can still be logged and saved.
+            self._fault = error

@@ -25,6 +25,8 @@ from uniopsd.settings.paths import with_absolute_options
 
 logger = logging.getLogger(__name__)
 
+_CAP_UNDER_LAG = 2.0
+
 
 def load_config(name: str, overrides: Mapping[str, Any] | None = None) -> Config:
     """The config that `FILE[:METHOD]` names, with dotted `overrides` on top."""
@@ -197,6 +199,13 @@ def _config(values: Values, resolution: Resolution) -> Config:
     if scheduled and not values.get("optim.schedule_updates"):
         # Fixed here, so that training on for longer cannot change the rate of updates gone by.
         values["optim.schedule_updates"] = values.get("num_updates", Config.num_updates)
+    if values.get("rollout.lag") and not values.get("loss.importance_cap"):
+        if "loss.importance_cap" in resolution.sources:
+            raise UserError(
+                "rollout.lag samples with older weights, and loss.importance_cap=0 would not "
+                f"correct for that. Leave it out for {_CAP_UNDER_LAG:g}, or raise it."
+            )
+        values["loss.importance_cap"] = _CAP_UNDER_LAG
     of_environment = own_keys(values.get("env.id", EnvConfig.id))
     fields = nested({key: field.default for key, field in of_environment.items()} | values)
     for name, section in fields.items():

@@ -64,6 +64,7 @@ class Checkpoints:
     def __init__(self, folder: RunFolder, config: Config) -> None:
         self.folder = folder
         self.keep = config.checkpoint.keep
+        self._lag = config.rollout.lag
         self.arrays = ArrayStore(folder.checkpoint_dir(config))
         self.failed = False  # Orbax's writers outlive a failed save, and would spoil a second one.
 
@@ -82,7 +83,7 @@ class Checkpoints:
             sets = {"weights": state.learner.weights, "base": state.base}
         else:
             sets = {name: getattr(state.learner, name) for name in _LEARNER_SETS}
-            sets["stale_teacher"] = state.stale_teacher
+            sets |= {"stale_teacher": state.stale_teacher, "lagged": state.lagged}
         counters = _counters(state)
         self.failed = True
         with progress("Saving"):
@@ -109,6 +110,8 @@ class Checkpoints:
             names = list(counters.pop("sets"))
             if not stale_teacher and "stale_teacher" in names:
                 names.remove("stale_teacher")
+            if not self._lag and "lagged" in names:
+                names.remove("lagged")
             if not method_state:
                 counters["method_state"] = {}
             with progress("Copying a checkpoint"):
@@ -166,7 +169,9 @@ class Checkpoints:
             )
         stale_teacher = self.arrays.restore(step, "stale_teacher", spec)  # An average is float32.
         base = reference if spec.lora_rank else {}
-        return self._with_counters(State(learner, reference, base, stale_teacher), step)
+        lagged = self.arrays.restore(step, "lagged", spec)
+        state = State(learner, reference, base, stale_teacher, lagged=lagged)
+        return self._with_counters(state, step)
 
     def newest(self, spec: ModelSpec) -> State:
         """The newest checkpoint that is whole. Damaged ones are set aside, with a warning."""

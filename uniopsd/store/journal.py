@@ -5,6 +5,7 @@ Every host calls these methods together, and the leader alone acts.
 
 import contextlib
 import dataclasses
+import gzip
 import itertools
 import json
 import logging
@@ -36,6 +37,8 @@ from uniopsd.store.scoreboard import Scoreboard
 from uniopsd.store.trackers import Tracker
 
 logger = logging.getLogger(__name__)
+
+Rows = Iterable[Mapping[str, Any]]
 
 
 def _json_lines(records: Iterable[Mapping[str, Any]]) -> str:
@@ -172,8 +175,9 @@ class Journal:
                 )
         self._write_lines(kept)
         with self._writing():
-            for path in self.folder.path.glob("rows/.*.partial"):
-                path.unlink()
+            for kind in ("rows", "groups"):
+                for path in self.folder.path.glob(f"{kind}/.*.partial"):
+                    path.unlink()
             for written_at, path in self.folder.files_by_update():
                 if written_at > update:
                     path.unlink()
@@ -202,8 +206,13 @@ class Journal:
                 RecordWriter(stream).write(event.SerializeToString())
 
     @hosts.leader_only
-    def add_update(self, line: Metrics, rows: Iterable[Mapping[str, Any]] | None) -> None:
-        logged_rows = list(rows or ())
+    def add_group(self, update: int, rows: Rows) -> None:
+        packed = gzip.compress(_json_lines(rows).encode(), compresslevel=1, mtime=0)
+        write_whole(self.folder.group(update), packed)
+
+    @hosts.leader_only
+    def add_update(self, line: Metrics, rows: Rows = ()) -> None:
+        logged_rows = list(rows)
         if logged_rows:
             write_whole(self.folder.rows(int(line["update"])), _json_lines(logged_rows))
         with self._writing(), self.folder.metrics_file.open("a") as stream:

@@ -20,7 +20,7 @@ def _check_unused(folder: RunFolder, config: Config, steps: list[int]) -> None:
             f"{folder.checkpoint_dir(config)} holds checkpoints, but {folder.path} has no "
             "config.json. Give the --workdir that they belong to, or start afresh elsewhere."
         )
-    for name in ("metrics.jsonl", "model", "rows", "outcomes", "responses", "warm_start"):
+    for name in ("metrics.jsonl", "model", "rows", "groups", "outcomes", "responses", "warm_start"):
         if (folder.path / name).exists():
             raise UserError(
                 f"{folder.path} is not a run, and training would overwrite its {name}. Choose "

@@ -44,6 +44,10 @@ def _optional_fields(episode: Episode, turn: Turn) -> dict[str, Any]:
     fields: dict[str, Any] = dict(zip(("state", "next_state"), turn.states, strict=False))
     if turn.metrics:
         fields["metrics"] = turn.metrics
+    if turn.conversation and turn.next_observation:  # A text prompt's is the whole next prompt.
+        fields["result"] = turn.next_observation
+    if not turn.valid and turn.next_info.get("why_invalid"):
+        fields["why_invalid"] = str(turn.next_info["why_invalid"])
     if episode.environment is not None:
         fields["environment"] = episode.environment
     return fields

@@ -3,10 +3,10 @@
 import dataclasses
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
+from urllib.parse import quote, unquote
 
 from etils import epath
 
@@ -30,6 +30,9 @@ from uniopsd.store.scoreboard import Scoreboard
 FORMAT_VERSION = 1
 
 Metrics = dict[str, float]
+
+_ROWS, _GROUPS = "rows/*.jsonl", "groups/*.jsonl.gz"
+_OUTCOMES, _RESPONSES = "outcomes/*-*.json", "responses/*-*.jsonl"
 
 
 def read_versioned(path: Path) -> Record:
@@ -65,6 +68,25 @@ class RunFolder:
         is_run = name and os.path.exists(folder.metrics_file) and folder.has_model
         return (folder, step) if is_run else None
 
+    @classmethod
+    def all_below(cls, path: Path) -> Iterator["RunFolder"]:
+        """The runs at or anywhere below `path`, also those of a sweep that have only a log."""
+        visited = set()
+        for parent, children, files in os.walk(path, followlinks=True):
+            children[:] = sorted(
+                name for name in children if not name.startswith((".", "__MACOSX"))
+            )
+            folder = cls(Path(parent))
+            real_path = os.path.realpath(parent)
+            if real_path in visited:
+                children.clear()
+            elif folder.metrics_file.name in files:
+                children.clear()
+                yield folder
+            elif folder.log.name in files:
+                yield folder
+            visited.add(real_path)
+
     config_file = _named("config.json")
     metrics_file = _named("metrics.jsonl")
     tensorboard = _named("tensorboard")
@@ -72,6 +94,7 @@ class RunFolder:
     curve = _named("curve.png")
     audit_file = _named("audit.json")
     tracker_file = _named("wandb.json")
+    warnings_file = _named("warnings.json")
     tokenizer_file = _named("model/tokenizer.json")
 
     @property
@@ -104,12 +127,12 @@ class RunFolder:
         """A few whole episodes of an evaluation."""
         return self.path / "responses" / f"{update:06}-{quote(split, safe='')}.jsonl"
 
-    def files_by_update(self) -> list[tuple[int, Path]]:
-        """The files of rows, outcomes and responses, each with the update that wrote it."""
+    def files_by_update(self, *patterns: str) -> list[tuple[int, Path]]:
+        """The files of these patterns, or of all, each with the update that wrote it."""
         found = []
-        for pattern in ("rows/*.jsonl", "outcomes/*-*.json", "responses/*-*.jsonl"):
+        for pattern in patterns or (_ROWS, _GROUPS, _OUTCOMES, _RESPONSES):
             for path in self.path.glob(pattern):
-                number = path.stem.partition("-")[0]
+                number = path.name.partition(".")[0].partition("-")[0]
                 if number.isdecimal():
                     found.append((int(number), path))
         return found
@@ -119,6 +142,23 @@ class RunFolder:
 
     def row_files(self) -> list[Path]:
         return sorted((self.path / "rows").glob("[0-9]*.jsonl"))
+
+    def group(self, update: int) -> Path:
+        """The rows of one group, which an update keeps if it does not log all."""
+        return self.path / "groups" / f"{update:06}.jsonl.gz"
+
+    def rows_or_groups(self) -> dict[int, Path]:
+        """By update, the file that has most of its rows."""
+        return dict(self.files_by_update(_GROUPS, _ROWS))
+
+    def response_files(self) -> list[tuple[int, str, Path]]:
+        """Each with its update and its split."""
+        files = self.files_by_update(_RESPONSES)
+        return [(update, unquote(path.stem.partition("-")[2]), path) for update, path in files]
+
+    def warnings(self) -> list[str]:
+        path = self.warnings_file
+        return read_versioned(path).texts("warnings") if path.exists() else []
 
     def record(self) -> Record:
         """`config.json`: the config's keys, `format_version` and `provenance`."""

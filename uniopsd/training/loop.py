@@ -1,10 +1,11 @@
 """The training loop: update, log, evaluate, save."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 
 from uniopsd.config import Config
-from uniopsd.console.progress import progress
+from uniopsd.console.progress import logged_steps
 from uniopsd.console.timing import phase, stopwatch
 from uniopsd.env.curriculum import Curriculum
 from uniopsd.env.winning import check_full_marks
@@ -17,7 +18,7 @@ from uniopsd.store.journal import Journal
 from uniopsd.store.run_folder import Metrics
 from uniopsd.store.scoreboard import Scoreboard
 from uniopsd.training.advice import Adviser
-from uniopsd.training.metrics import update_metrics, update_rows
+from uniopsd.training.metrics import telling_group, update_metrics, update_rows
 from uniopsd.training.setup import Setup
 from uniopsd.training.unused_settings import point_out_unread
 from uniopsd.training.update import update
@@ -36,7 +37,7 @@ def _due(number: int, every: int) -> bool:
 @dataclasses.dataclass
 class Trainer:
     setup: Setup
-    curriculum: Curriculum  # gives the tasks to train on
+    curriculum: Curriculum  # keeps the results that choose the tasks
     source: EpisodeSource
     evaluator: Evaluator
     journal: Journal
@@ -53,11 +54,12 @@ class Trainer:
         """Trains up to `num_updates`."""
         adviser = Adviser(self.config)
         self.evaluate_and_save()
-        with progress("Update", self.config.num_updates, self.state.update, counted=True) as job:
+        with logged_steps("Update", self.config.num_updates, self.state.update) as job:
             while self.state.update < self.config.num_updates:
                 self.check_stop()
                 metrics = self.update_and_log()
                 adviser.review(metrics)
+                self.source.check()
                 metrics = metrics | self.evaluate_and_save()
                 job.advance(status=f"rollout success {metrics['rollout/success']:.0%}")
                 if not self.call_back(callbacks, metrics):
@@ -66,24 +68,27 @@ class Trainer:
     def update_and_log(self) -> Metrics:
         config = self.config
         number = self.state.update + 1
-        task_results = self.state.task_results
-        tasks = self.curriculum.tasks_for(number, task_results)
         state = self.state_after_evaluation()
         profile = self.journal.profile(number == config.log.profile_update)
         with profile, stopwatch() as seconds, phase("update"):
-            self.source.start(number, tasks, state.policy_weights)
-            rollout = self.source.finish(number)
+            rollout = self.source.episodes_for(state)
             if self.setup.method.needs_wins(config):
                 check_full_marks(rollout.played, first_update=number == 1)
-            state, results = update(state, rollout.episodes, self.setup)
+            task_results = self.curriculum.with_results(state.task_results, number, rollout.played)
+            state = dataclasses.replace(state, task_results=task_results)
+            learn = functools.partial(update, episodes=rollout.episodes, setup=self.setup)
+            state, results = self.source.while_learning(state, learn)
         point_out_unread(results.experience.rows, self.setup)
-        task_results = self.curriculum.with_results(task_results, number, rollout.played)
         metrics = update_metrics(rollout.played, results, seconds, self.setup.method)
-        rows = None
+        rows = functools.partial(
+            update_rows, results.experience, self.setup.chat, rollout.sampled_by
+        )
         if _due(number, config.log.rows_every):
-            rows = update_rows(results.experience, self.setup.chat)
-        self.journal.add_update(metrics, rows)
-        self.state = dataclasses.replace(state, task_results=task_results)
+            self.journal.add_update(metrics, rows())
+        else:
+            self.journal.add_group(number, rows(telling_group(results.experience)))
+            self.journal.add_update(metrics)
+        self.state = state
         return metrics
 
     def state_after_evaluation(self) -> State:
@@ -106,7 +111,8 @@ class Trainer:
         if config.eval.every and (first_or_last or _due(number, config.eval.every)):
             if number not in self.scoreboard.scores:
                 weights = self.state.policy_weights
-                evaluation = self.evaluator.evaluate(weights, number, first_or_last)
+                with phase("eval"):
+                    evaluation = self.evaluator.evaluate(weights, number, first_or_last)
                 self.journal.add_evaluation(evaluation)
                 self.scoreboard.scores[number] = evaluation.score
                 metrics = evaluation.metrics

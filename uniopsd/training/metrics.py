@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from statistics import fmean
 from typing import Any
 
+import jax
 import numpy as np
 
 from uniopsd.config import Config
@@ -164,13 +165,31 @@ def update_metrics(
     }
 
 
-def update_rows(experience: Experience, chat: Chat) -> Iterator[dict[str, Any]]:
-    """An update's lines of `rows/`."""
+def telling_group(experience: Experience) -> str:
+    """The group with most to show: the one whose rows have most hindsight, then outcome credit."""
+    hindsight, outcome = collections.Counter[str](), collections.Counter[str]()
+    has_outcome = np.asarray(experience.credit.episode_credit) != 0
+    for index, (row, scores) in enumerate(zip(experience.rows, experience.scores, strict=True)):
+        hindsight[row.episode.group] += scores.teacher_prompt_ids is not None
+        outcome[row.episode.group] += bool(has_outcome[index])
+    return max(outcome, key=lambda group: (hindsight[group], outcome[group]))
+
+
+def update_rows(
+    experience: Experience, chat: Chat, sampled_by: int, group: str | None = None
+) -> Iterator[dict[str, Any]]:
+    """An update's lines of `rows/`, or those of one group."""
 
     @functools.cache
     def spell(token: int) -> str:
         return chat.decode([token], special=True)
 
+    on_host = jax.device_get(experience.credit)
     for index, (row, scores) in enumerate(zip(experience.rows, experience.scores, strict=True)):
-        credit = credit_fields(experience.credit, index, row.turn.forced)
-        yield logged_row(experience.update, row, scores, credit, scores.span, spell)
+        if group not in (None, row.episode.group):
+            continue
+        credit = credit_fields(on_host, index, row.turn.forced)
+        line = logged_row(experience.update, row, scores, credit, scores.span, spell)
+        if experience.config.rollout.lag:
+            line |= {"sampled_by": sampled_by, "sampler_logprobs": row.turn.logprobs.tolist()}
+        yield line

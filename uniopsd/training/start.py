@@ -8,6 +8,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax
 from ml_collections import ConfigDict
 
 from uniopsd.cluster import hosts
@@ -29,18 +30,20 @@ from uniopsd.learn.scores import Scorer
 from uniopsd.methods import Method
 from uniopsd.methods.table import method_of
 from uniopsd.rollout.questions import whole_questions
-from uniopsd.rollout.source import OnPolicySource
+from uniopsd.rollout.source import EpisodeSource, LaggedSource, OnPolicySource
 from uniopsd.sampling.policy import Policy
 from uniopsd.settings import freeze, keys_with, load_config
 from uniopsd.settings.resolving import with_keys_of
 from uniopsd.store.checkpoints import Checkpoints
 from uniopsd.store.journal import Journal
+from uniopsd.store.kept_warnings import KeptWarnings
 from uniopsd.store.run_folder import RunFolder
 from uniopsd.text.contexts import check_place
 from uniopsd.text.messages import Decorate
 from uniopsd.training import schedules
 from uniopsd.training.advice import point_out_futile
 from uniopsd.training.loop import Callback, Trainer
+from uniopsd.training.out_of_memory import is_out_of_memory, out_of_memory_message
 from uniopsd.training.second_model import Record, SecondModel, differing_parts, kl_to_teacher
 from uniopsd.training.setup import Setup
 from uniopsd.training.starting_point import StartingPoint, find_starting_point
@@ -63,6 +66,11 @@ Tasks = dict[str, Sequence[str]]  # by split
 
 
 def _check_settings(config: Config, method: Method) -> None:
+    if config.rollout.lag and jax.process_count() > 1:
+        raise UserError(
+            "rollout.lag needs a single host: on several, sampling and learning would wait for "
+            "each other's exchanges. Set rollout.lag=0."
+        )
     show_constants(config, method)
     point_out_futile(config, method)
     point_out_ignored(config, method)
@@ -139,6 +147,14 @@ def _point_out_changed_teacher(config: Config, start: StartingPoint, record: Rec
 @contextlib.contextmanager
 def open_trainer(config: Config, folder: RunFolder, branch: str = "") -> Iterator[Trainer]:
     """A trainer at the folder's newest checkpoint, or at the start."""
+    with KeptWarnings() as warnings, _trainer(config, folder, branch) as trainer:
+        if hosts.is_leader():
+            warnings.write_to(folder)
+        yield trainer
+
+
+@contextlib.contextmanager
+def _trainer(config: Config, folder: RunFolder, branch: str) -> Iterator[Trainer]:
     method = method_of(config)
     config = with_keys_of(method, config)
     mesh = start_jax(config)
@@ -189,10 +205,17 @@ def open_trainer(config: Config, folder: RunFolder, branch: str = "") -> Iterato
         measure_kl = None
         if teacher and config.eval.teacher_kl:
             measure_kl = functools.partial(kl_to_teacher, teacher, scorer)
+        curriculum = Curriculum(environment, tasks[config.env.train_split], config)
+        player = OnPolicySource(collector, curriculum, decorate)
+        source: EpisodeSource = player
+        chat = policy.chat
+        if config.rollout.lag:
+            source = LaggedSource(player, policy.spec)
+            chat = start.policy(config, spec).chat  # Its caches cannot serve two threads.
         trainer = Trainer(
-            setup=Setup(config, method, policy.chat, scorer, teacher),
-            curriculum=Curriculum(environment, tasks[config.env.train_split], config),
-            source=OnPolicySource(collector, decorate),
+            setup=Setup(config, method, chat, scorer, teacher),
+            curriculum=curriculum,
+            source=source,
             evaluator=Evaluator(config, environment, tasks, collector, decorate, measure_kl),
             journal=journal,
             checkpoints=checkpoints,
@@ -213,7 +236,9 @@ def _rescue(trainer: Trainer) -> str:
             trainer.save()
     except hosts.OutOfStep:
         raise
-    except UserError:
+    except Exception as error:
+        if not (isinstance(error, UserError) or is_out_of_memory(error)):
+            raise
         logger.warning("Update %d could not be saved.", trainer.state.update)
     newest = checkpoints.steps()[-1]
     return f"The same command goes on from checkpoint {newest} in {checkpoints.folder.path}."
@@ -253,4 +278,11 @@ def train(
             raise
         except UserError as error:
             raise type(error)(f"{error} {_rescue(trainer)}") from error.__cause__
+        except Exception as error:
+            if not is_out_of_memory(error):
+                raise
+            message = out_of_memory_message(error, trainer.config, trainer.setup.scorer.spec)
+            if jax.process_count() > 1:  # The others wait elsewhere, so nothing can be saved.
+                raise hosts.OutOfStep(f"{message} The checkpoints are sound.") from None
+            raise UserError(f"{message} {_rescue(trainer)}") from None
         return hosts.on_leader(lambda: run_summary(folder))
