@@ -17,7 +17,7 @@ from uniopsd.usercode.tracebacks import cause_traceback, own_traceback
 
 COMMANDS = (
     *("train", "evaluate", "export", "serve", "chat", "imitate", "play", "prepare", "credit"),
-    *("plan", "doctor", "sweep", "report", "audit", "compare"),
+    *("plan", "doctor", "sweep", "report", "watch", "audit", "compare"),
 )
 _OVERRIDE = "--config."
 _DEBUG = "--debug"

@@ -1,71 +1,26 @@
 """The viewer in headless Chromium, opened from a file."""
 
-import shutil
-
 import pytest
-from tokenizers import Tokenizer, models
+from tokenizers import Tokenizer, decoders, models
 
+from tests.viewer import HOSTILE, ROWS, row, settle, texts
 from uniopsd.errors import UserError
 from uniopsd.tools.report import viewer
 from uniopsd.tools.report.runs import find_runs, studies_of
-
-HOSTILE = "</script><!--<script>document.title='x'</script><img src=x>&amp;$runs\u2028é"
-FLAGS = [
-    *("--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
-    *("--disable-background-networking", "--disable-component-update"),
-]
-
-
-def row(episode, turn, anchor, outcome=0.0, hindsight=0.0, **fields):
-    """Episode 0 wins, and the others are taught."""
-    won = episode == 0
-    return {
-        **{"update": 1, "task": "kitchen", "episode": episode, "turn": turn, "anchor": anchor},
-        **{"won": won, "valid": True, "step_return": 10.0 * won, "episode_credit": 1.0},
-        **{"outcome_credit": outcome, "hindsight_credit": hindsight, "outcome_weight": 0.75},
-        "fused_credit": 0.75 * outcome + 0.25 * hindsight,
-        "response_tokens": ["go", f" {episode}{turn}"],
-        "gaps": [0.0, 0.0] if won else [0.0, -2.0],
-        "advantages": [3.0, 3.0],
-        "teacher_prefix": None if won else "1. go 00",
-        "prompt_ids": [0, 1],
-    } | fields
-
-
-ROWS = [
-    row(0, 0, "door", 6, -1),  # The signs differ, but the row is untaught.
-    row(0, 1, "bin"),
-    row(1, 0, "door", -3, 2),  # disagrees
-    row(1, 1, "sink", 0, 1),  # The signs differ, but the anchor's returns do not vary.
-    row(2, 0, "door", -3, -1),
-    row(2, 1, "sink", 0, -1),
-    row(3, 0, "door", -3, 0),  # disagrees, as 0 is a sign
-    row(0, 0, "door", task="hall"),
-]
 
 
 def page_of(folder, warn=print):
     return viewer.viewer_page(studies_of(find_runs([folder], warn), None, warn), warn)
 
 
-@pytest.fixture(scope="module")
-def browser():
-    api = pytest.importorskip("playwright.sync_api", reason="needs `pip install playwright`")
-    names = "chromium", "chromium-browser", "google-chrome"
-    if not (path := next(filter(None, map(shutil.which, names)), None)):
-        pytest.skip("needs Chromium on PATH")
-    with api.sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=FLAGS)
-
-
-def settle(page):
-    page.wait_for_selector("body[aria-busy=false]")
-
-
 @pytest.fixture
 def show(browser, tmp_path):
     """Opens a folder's viewer. It must raise no error and ask for no other file."""
-    page, events, path = browser.new_page(), [], tmp_path / "viewer.html"
+    page, events, path = (
+        browser.new_page(viewport={"width": 1366, "height": 768}),
+        [],
+        tmp_path / "viewer.html",
+    )
     page.on("pageerror", events.append)
     page.on("console", events.append)
     page.on("request", lambda request: events.append(request.url))
@@ -78,11 +33,7 @@ def show(browser, tmp_path):
 
     yield open_page
     page.close()
-    assert events == [path.as_uri()]
-
-
-def texts(page, selector):
-    return page.locator(selector).all_text_contents()
+    assert set(events) == {path.as_uri()}
 
 
 def test_episodes_stand_side_by_side_and_a_click_shows_the_anchor(make_run, show):
@@ -132,7 +83,7 @@ def test_the_filter_and_the_menus(make_run, show):
     page.select_option("#task", label="1/1 won, 0 disagreements: hall")
     settle(page)
     assert texts(page, "main .tokens") == ["go 00"]
-    page.select_option("#run", label="uniopsd, seed 1")
+    page.select_option("#run", label="uniopsd-1: uniopsd, seed 1")
     settle(page)
     assert texts(page, "main .tokens") == ["seed one"]
 
@@ -169,3 +120,86 @@ def test_a_bad_row_is_named(make_run):
     folder = make_run("uniopsd", rows=[ROWS[0], row(1, 0, "door", gaps=[0.5])])
     with pytest.raises(UserError, match=r"000001\.jsonl, line 2: field 'gaps'"):
         page_of(folder)
+
+
+def place(page):
+    picked = texts(page, "#update option:checked, #chosen")
+    return [page.input_value("#run"), *picked]
+
+
+def test_the_address_holds_the_place_through_a_reload_and_back(make_run, show):
+    page = show(make_run("uniopsd", rows=[*ROWS, row(0, 0, "door", update=2)]))
+    page.select_option("#update", "1")
+    settle(page)
+    page.locator("main .turn", has_text="go 11").click()
+    assert page.url.endswith("#run=uniopsd-0&update=1&task=kitchen&episode=1&turn=1")
+    page.reload()
+    settle(page)
+    assert place(page) == ["uniopsd-0", "1", "Episode 1, turn 1"]
+    page.goto("about:blank")
+    page.go_back()
+    settle(page)
+    assert place(page) == ["uniopsd-0", "1", "Episode 1, turn 1"]
+    assert len(texts(page, "main .tokens")) == 7
+    page.go_back()
+    page.get_by_role("heading", name="Episode 0, turn 0").wait_for()
+    assert place(page) == ["uniopsd-0", "2", "Episode 0, turn 0"]
+
+
+def test_the_place_outlasts_a_search_a_filter_and_another_run(make_run, show):
+    rows = [*ROWS, row(1, 0, "door", task="hall", action="Open Drawer")]
+    make_run("uniopsd", 1, rows=rows)
+    page = show(make_run("uniopsd", 0, rows=rows).parent)
+    page.locator("main .turn", has_text="go 21").click()
+    for text, found in (("open dr", ["go 10"]), ("GO 3", ["go 30"]), ("absent", [])):
+        page.fill("#search", text)
+        settle(page)
+        assert texts(page, "main .tokens") == found
+    page.fill("#search", "")
+    page.check("#filter")
+    page.uncheck("#filter")
+    page.select_option("#run", "uniopsd-1")
+    settle(page)
+    assert place(page) == ["uniopsd-1", "1", "Episode 2, turn 1"]
+
+
+def test_it_opens_on_the_most_blamed_turn_and_arrows_move_on(make_run, show):
+    rows = [row(e, t, "room", -5 * ((e, t) == (1, 30))) for e in (1, 2) for t in range(40)]
+    page = show(make_run("uniopsd", rows=rows))
+    assert texts(page, "#chosen") == ["Episode 1, turn 30"]
+    assert 0 < page.locator("main .chosen").bounding_box()["y"] < 700
+    page.locator("aside").evaluate("panel => panel.scrollTo(0, 500)")
+    for key in ("ArrowRight", "ArrowRight", "ArrowDown", "Shift+ArrowRight", "Shift+ArrowRight"):
+        page.keyboard.press(key)
+    assert texts(page, "#chosen") == ["Episode 2, turn 31"]
+    assert texts(page, "#token") == ['Token 2 of 2, " 231": gap −2.000, advantage +3.000']
+    assert page.locator("aside").evaluate("panel => panel.scrollTop") == 0
+
+
+def test_a_turn_shows_its_own_numbers_and_what_became_of_it(make_run, show):
+    told = {"valid": False, "why_invalid": "No such tool.", "cut_off": True, "result": "Error 7"}
+    numbers = {"episode_credit": -0.91, "outcome_weight": 0.9966, "metrics": {"calls": 2}}
+    rows = [row(1, 0, "a", episode_credit=0.91), row(1, 1, "b", -0.0003, **told, **numbers)]
+    page = show(make_run("uniopsd", rows=rows))
+    assert texts(page, ".episode small") == ["episode credit −0.91 to +0.91"]
+    assert texts(page, "main .chosen dd") == ["−3e-4", "0", "0.997", "−2e-4"]
+    shown = texts(page, "main .chosen :is(.badge, .result, small)")
+    assert shown == ["invalid", "cut off", "Error 7", "episode credit −0.91"]
+    assert {"Invalid No such tool.", "calls 2"} <= set(texts(page, "#facts li"))
+
+
+def test_a_character_that_spans_tokens_is_whole_and_a_task_has_its_goal(make_run, show):
+    tokens = {"response_tokens": ["a", *"\ufffd" * 3], "response_ids": [1, 2, 3, 4]}
+    values = {"gaps": [0.0, 1.0, 0.0, 0.0], "advantages": [0.0] * 4, "prompt_ids": [0]}
+    folder = make_run("uniopsd", rows=[row(1, 0, "door", **tokens, **values)])
+    words = "Hello.\nYour task is to: heat an egg.\nGo.", "a", "<0xE4>", "<0xB8>", "<0xAD>"
+    tokenizer = Tokenizer(models.WordLevel({word: n for n, word in enumerate(words)}, "a"))
+    tokenizer.decoder = decoders.ByteFallback()
+    (folder / "model").mkdir()
+    tokenizer.save(str(folder / "model" / "tokenizer.json"))
+    page = show(folder)
+    assert texts(page, "#goal, main .tokens") == ["Goal: heat an egg.", "a中"]
+    assert page.locator("main .tokens span").last.get_attribute("style")
+    page.fill("#search", "an egg")
+    settle(page)
+    assert texts(page, "main .tokens") == ["a中"]

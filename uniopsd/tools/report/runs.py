@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import json
 import os
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from pathlib import Path, PurePath
 from typing import Any, TypeVar
 
@@ -161,24 +161,15 @@ class Study:
         return None
 
 
-def _folders(path: PathLike, warn: Warn) -> Iterator[RunFolder]:
-    found = False
-    visited = set()
-    for parent, children, files in os.walk(user_path(path), followlinks=True):
-        children[:] = sorted(name for name in children if not name.startswith((".", "__MACOSX")))
-        folder = RunFolder(Path(parent))
-        real_path = os.path.realpath(parent)
-        if real_path in visited:
-            children.clear()
-        elif folder.metrics_file.name in files:
-            found = True
-            children.clear()
-            yield folder
-        elif folder.log.name in files:
-            warn(f"{parent} has not begun to train, and is left out. See its {folder.log.name}.")
-        visited.add(real_path)
-    if not found:
-        yield RunFolder.find(path)
+def _folders(path: PathLike, warn: Warn) -> list[RunFolder]:
+    found = []
+    for folder in RunFolder.all_below(user_path(path)):
+        if os.path.lexists(folder.metrics_file):
+            found.append(folder)
+        else:
+            log = folder.log.name
+            warn(f"{folder.path} has not begun to train, and is left out. See its {log}.")
+    return found or [RunFolder.find(path)]
 
 
 def _check_line(line: Record) -> None:

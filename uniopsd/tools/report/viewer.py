@@ -1,6 +1,9 @@
 """Packs the logged rows of runs into the viewer."""
 
-from collections.abc import Sequence
+import functools
+import itertools
+import os
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +12,26 @@ from tokenizers import Tokenizer
 
 from uniopsd.errors import UserError
 from uniopsd.evaluation.pairing import Warn
-from uniopsd.evaluation.viewer import MOST_BYTES, Turn, packed_task, page_of
+from uniopsd.evaluation.viewer import MOST_BYTES, Turn, details, packed_task, page_of
 from uniopsd.files import Record, read_records, read_text
+from uniopsd.store import reader
+from uniopsd.store.outcomes import metric_key
 from uniopsd.store.rows import CREDIT_FIELDS
+from uniopsd.store.run_folder import RunFolder
 from uniopsd.tools.report.runs import Run, Study, grouped
 
+_CURVES = "rollout/success", "rollout/return", "loss/entropy", "credit/mean_weight", "time/update"
+_INCOMPLETE = "\N{REPLACEMENT CHARACTER}"
 
-def _tokenizer(run: Run) -> Tokenizer | None:
+
+def _tokenizer(folder: RunFolder) -> Tokenizer | None:
     """Rows hold prompts as ids. Without the run's tokenizer the viewer shows no prompts."""
-    if not (path := run.folder.tokenizer_file).exists():
-        return None
+    path = folder.tokenizer_file
+    return _read_tokenizer(path, path.stat().st_mtime) if path.exists() else None
+
+
+@functools.lru_cache(2)
+def _read_tokenizer(path: Path, written: float) -> Tokenizer:
     text = read_text(path)
     try:
         return Tokenizer.from_str(text)
@@ -26,18 +39,38 @@ def _tokenizer(run: Run) -> Tokenizer | None:
         raise UserError(f"{path} is not a tokenizer ({error}). Copy it again.") from None
 
 
-def _prompt(record: Record, tokenizer: Tokenizer | None) -> str:
-    if tokenizer is None:
-        return ""
-    ids = record.get("prompt_ids", list, "a list of token ids")
+def _decoded(record: Record, field: str, tokenizer: Tokenizer, part: slice = slice(None)) -> str:
+    ids = record.get(field, list, "a list of token ids")
     try:
-        return tokenizer.decode(ids, skip_special_tokens=False)
+        return tokenizer.decode(ids[part], skip_special_tokens=False)
     except (TypeError, OverflowError):
-        raise record.error("prompt_ids", "must hold token ids") from None
+        raise record.error(field, "must hold token ids") from None
+
+
+def _tokens(record: Record, tokenizer: Tokenizer | None) -> list[str]:
+    """Each token's text. A character that spans tokens goes to the last of them."""
+    tokens = record.texts("response_tokens")
+    if tokenizer is None or "response_ids" not in record.data:
+        return tokens
+    whole: list[str] = []
+    for is_broken, members in itertools.groupby(tokens, lambda token: _INCOMPLETE in token):
+        pieces = list(members)
+        if not is_broken:
+            whole += pieces
+            continue
+        start, last = len(whole), len(whole) + len(pieces)
+        for end in range(start + 1, last + 1):
+            text = _decoded(record, "response_ids", tokenizer, slice(start, end))
+            if text.endswith(_INCOMPLETE) and end < last:
+                whole.append("")
+            else:
+                whole.append(text)
+                start = end
+    return whole
 
 
 def _turn(record: Record, tokenizer: Tokenizer | None) -> Turn:
-    tokens = record.texts("response_tokens")
+    tokens = _tokens(record, tokenizer)
     turn: Turn = {name: record.number(name) for name in (*CREDIT_FIELDS, "step_return")}
     turn |= {name: record.identifier(name) for name in ("task", "anchor")}
     turn |= {name: record.get(name, int, "a whole number") for name in ("episode", "turn")}
@@ -45,12 +78,13 @@ def _turn(record: Record, tokenizer: Tokenizer | None) -> Turn:
     for name in ("gaps", "advantages"):
         if len(values := record.numbers(name)) != len(tokens):
             raise record.error(name, f"must have a number for each of the {len(tokens)} tokens")
-        turn[name] = np.round(values, 3).tolist()
+        turn[name] = [float(f"{value:.4g}") for value in values]
     return turn | {
+        **details(record),
         "tokens": tokens,
         "taught": any(record.data["gaps"]),
         "prefix": record.get("teacher_prefix", str | None, "a string or null"),
-        "prompt": _prompt(record, tokenizer),
+        "prompt": _decoded(record, "prompt_ids", tokenizer) if tokenizer else "",
     }
 
 
@@ -64,12 +98,34 @@ def _with_disagreements(turns: list[Turn]) -> list[Turn]:
     return turns
 
 
+def logged_task(folder: RunFolder, rows: Iterable[Record]) -> dict[str, Any]:
+    """One group's rows, packed."""
+    tokenizer = _tokenizer(folder)
+    return packed_task(_with_disagreements([_turn(row, tokenizer) for row in rows]))
+
+
 def _update(run: Run, path: Path) -> dict[str, Any]:
-    tokenizer = _tokenizer(run)
-    turns = (_turn(record, tokenizer) for record in read_records(path))
-    groups = grouped(turns, lambda turn: turn["task"])
-    tasks = [packed_task(_with_disagreements(group)) for group in groups]
-    return {"name": path.stem.lstrip("0"), "tasks": tasks}
+    groups = grouped(read_records(path), lambda row: row.identifier("task"))
+    return {"name": path.stem.lstrip("0"), "tasks": [logged_task(run.folder, x) for x in groups]}
+
+
+def folder_names(folders: Sequence[RunFolder], given: Sequence[Path] = ()) -> list[str]:
+    """The runs' paths from the folder that holds them all, and all that were `given`."""
+    paths = [os.path.abspath(folder.path) for folder in folders]
+    common = os.path.commonpath([*map(os.path.dirname, paths), *map(os.path.abspath, given)])
+    return [os.path.relpath(path, common) for path in paths]
+
+
+def run_summary(run: reader.Run, folder: str, name: str) -> dict[str, Any]:
+    """What the viewer shows of a run apart from its episodes."""
+    keys = f"eval/{metric_key(run.config.eval.measure)}", *_CURVES
+    return {
+        "folder": folder,
+        "name": name,
+        "progress": f"Curves, up to update {run.updates} of {run.config.num_updates}",
+        "curves": {key: list(series.items()) for key in keys if (series := run.series(key))},
+        "warnings": run.folder.warnings(),
+    }
 
 
 def _named_runs(studies: Sequence[Study]) -> list[tuple[str, Run]]:
@@ -92,7 +148,11 @@ def _contents(studies: Sequence[Study], warn: Warn) -> list[dict[str, Any]]:
         for index, (_, run) in enumerate(named)
         for age, path in enumerate(reversed(run.folder.row_files()))
     )
-    runs: list[dict[str, Any]] = [{"name": name, "updates": []} for name, _ in named]
+    folders = folder_names([run.folder for _, run in named])
+    runs: list[dict[str, Any]] = [
+        run_summary(run, folder, name) | {"updates": []}
+        for (name, run), folder in zip(named, folders, strict=True)
+    ]
     size = 0
     for taken, (_, index, path) in enumerate(files):
         if size > MOST_BYTES:

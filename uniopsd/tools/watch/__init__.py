@@ -1,0 +1,1 @@
+"""The `watch` command: the viewer, served while runs train."""
