@@ -6,6 +6,7 @@ import json
 import subprocess
 import sys
 import threading
+import time
 
 import openai
 import pytest
@@ -126,6 +127,24 @@ def test_noise_follows_from_a_calls_content_and_not_from_its_arrival(tmp_path):
     seeds = seeds_by_prompt("aab")
     assert seeds == seeds_by_prompt("baa")
     assert len({seed for _, seed in seeds}) == 3
+
+
+def test_a_client_that_times_out_and_asks_again_costs_no_second_turn(tmp_path):
+    gave_up = threading.Event()
+
+    def agent(client):
+        with pytest.raises(openai.APITimeoutError):
+            ask(client, "Hi", timeout=1)
+        gave_up.set()
+        return float(ask(client, "Hi").content == "Yes")
+
+    def slowly(prompt):
+        gave_up.wait(30)
+        time.sleep(0.3)  # The listener has yet to notice the hang-up.
+        return "Yes"
+
+    (episode,) = play(tmp_path, agent, Scripted(slowly))
+    assert episode.won and len(episode.turns) == 1
 
 
 def test_by_default_128_episodes_wait_side_by_side(tmp_path):

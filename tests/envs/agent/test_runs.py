@@ -60,6 +60,16 @@ def test_an_agent_gets_hindsight_and_resumes_exactly_in_a_worker(run, tmp_path):
     assert read_lines(run / "metrics.jsonl")[-1]["rollout/limit_reached"] == 0
 
 
+def test_an_episode_without_a_turn_is_counted_and_the_others_train(tmp_path):
+    config = config_in(tmp_path, method="gigpo", num_updates=1, eval__every=1)
+    rows = [{"prompt": prompt} for prompt in (PROMPT, PROMPT, PROMPT, "key " * 200)]
+    (tmp_path / "rows.jsonl").write_text("\n".join(map(json.dumps, rows)))
+    uniopsd.train(config, tmp_path / "run")
+    metrics = read_lines(tmp_path / "run/metrics.jsonl")[-1]
+    assert metrics["rollout/limit_reached"] == metrics["eval/limit_reached"] == 1 / 4
+    assert metrics["rollout/rows"] == 3 * 4 * 2
+
+
 def test_a_run_evaluates_alike_through_its_own_server_and_is_imitated(run, tmp_path, capsys):
     own, served = tmp_path / "own", tmp_path / "served"
     printed(capsys, "evaluate", f"--workdir={run}", f"--out={own}")
