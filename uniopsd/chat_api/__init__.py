@@ -1,1 +1,1 @@
-"""OpenAI's chat protocol, for an agent in training and for `serve`. It loads no JAX."""
+"""OpenAI's chat protocol, for an agent in training, `serve` and a served model. It loads no JAX."""

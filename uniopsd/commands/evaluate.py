@@ -45,10 +45,10 @@ def run(args: argparse.Namespace, overrides: Overrides) -> Results:
     ):
         raise UserError("A server needs --server for its address and --config for the benchmark.")
 
+    from uniopsd.chat_api.served_model import Server
     from uniopsd.cluster import hosts
     from uniopsd.env.environment import open_environment
     from uniopsd.evaluation.evaluate import evaluate, evaluate_model
-    from uniopsd.sampling.server import Server
     from uniopsd.settings import load_config
 
     if args.split:

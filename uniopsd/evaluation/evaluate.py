@@ -8,6 +8,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from uniopsd.chat_api.served_model import Server
 from uniopsd.cluster import hosts
 from uniopsd.config import Config
 from uniopsd.env.environment import Environment, open_environment
@@ -29,7 +30,6 @@ from uniopsd.learn.skills import check_bank, with_skills
 from uniopsd.records import Episode
 from uniopsd.rollout.episodes import play_episodes
 from uniopsd.rollout.questions import whole_questions
-from uniopsd.sampling.server import Server
 from uniopsd.settings import freeze
 from uniopsd.store.checkpoints import Step, open_run
 from uniopsd.store.evaluations import SavedEvaluation

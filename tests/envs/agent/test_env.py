@@ -14,12 +14,12 @@ import pytest
 from tests.data import shared
 from tests.scripted import CALL, TRIPLE, Scripted, agent_config, play, play_with, serving, user
 from tests.tokenizers_made import CHATML
+from uniopsd.chat_api.served_model import Server
 from uniopsd.env.environment import Environment
 from uniopsd.errors import UserError
 from uniopsd.evaluation.metrics import outcome_metrics
 from uniopsd.sampling.engine import SamplingParams
 from uniopsd.sampling.responder import EngineResponder
-from uniopsd.sampling.server import Server
 from uniopsd.settings import freeze
 
 UNTRAINED = {"metadata": {"train": "false"}}

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from uniopsd.chat_api.endpoint import Endpoint, Rejected, TryAgain
 from uniopsd.config import Config
 from uniopsd.errors import UserError
 from uniopsd.records import CallSettings, Message
-from uniopsd.sampling.endpoint import Endpoint, Rejected, TryAgain
 from uniopsd.sampling.responder import Query, Reply, too_long_reply
 from uniopsd.text.chat import Fitted
 from uniopsd.text.messages import (

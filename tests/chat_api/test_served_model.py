@@ -14,11 +14,11 @@ from tests import models
 from tests.runs import printed, read_lines, small_flags
 from tests.servers import Handler, program, serve
 from tests.tokenizers_made import END, byte_tokenizer
+from uniopsd.chat_api import endpoint
+from uniopsd.chat_api.served_model import Server
 from uniopsd.cli import main
 from uniopsd.errors import UserError
-from uniopsd.sampling import endpoint
 from uniopsd.sampling.responder import Query
-from uniopsd.sampling.server import Server
 from uniopsd.settings import load_config
 
 KEY = "sk-not-a-real-key"
