@@ -32,6 +32,7 @@ def spec_on(kind, capability, settings, model="builtin:household", gigabytes=16)
     ("gigabytes", "settings", "chosen"),
     [
         (78, {}, (False, 4096, 64)),  # 55.5 GB of weights and sums, and 11.3 of activations
+        (78, {"rollout.lag": 1}, (True, 4096, 32)),  # A lag adds two copies of 6.2 GB.
         (70, {}, (True, 4096, 64)),
         (23, {"model.lora_rank": 16}, (True, 4096, 32)),  # 12.7 GB of weights, and 94 MB a slot
         (14, {"model.lora_rank": 16}, (True, 2048, 4)),

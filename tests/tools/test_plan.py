@@ -41,6 +41,11 @@ def test_resident_arrays_are_all_counted():
     assert programs["gradient"].resident_bytes == state | learning
 
 
+def test_under_a_lag_the_sampler_stays_while_the_update_learns():
+    resident = on_one_device(rollout__lag=1).programs["gradient"].resident_bytes
+    assert (resident["lagged"], resident["sampler"]) == (2 * QWEN_3B, 2 * QWEN_3B + 64 * SLOT)
+
+
 def test_lora_keeps_one_copy_of_the_base():
     assert on_one_device("alfworld_3b_lora").programs["gradient"].resident_bytes == {
         "weights": 4 * ADAPTER,

@@ -50,6 +50,14 @@ def weight_bytes(spec: ModelSpec, training: bool) -> int:
     return (3 * trained + frozen) // devices + max(snapshot, trained // devices)
 
 
+def lag_bytes(spec: ModelSpec) -> int:
+    """What a lag adds: the weights that play next, and the smaller of the two that now overlap."""
+    itemsize = jnp.dtype(spec.dtype).itemsize
+    snapshot = spec.architecture.parameters * itemsize // spec.mesh.shape[TENSOR]
+    trained = spec.trained_parameters // spec.mesh.size
+    return itemsize * trained + min(snapshot, 4 * trained)
+
+
 def activation_bytes(spec: ModelSpec, tokens: int) -> int:
     """Roughly what backward passes over `tokens` keep per device without rematerialisation."""
     model = spec.architecture

@@ -4,6 +4,8 @@ They follow from a device's total memory and never from what is free, so a resum
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 
 from uniopsd.cluster import memory
 from uniopsd.config import Config
@@ -28,22 +30,32 @@ def _can_keep_activations(config: Config, spec: ModelSpec, device_bytes: int) ->
     return needed <= device_bytes * (_SHARE_IF_COUNTED_WELL if counted_well else _SHARE_IF_NOT)
 
 
+def _halved_to_fit(count: int, fewest: int, bytes_of: Callable[[int], int], room: int) -> int:
+    while count > fewest and bytes_of(count) > room:
+        count //= 2
+    return count
+
+
 def fitted(config: Config, spec: ModelSpec, device_bytes: int) -> ModelSpec:
     """The spec with the sizes that fit a device. What the config sets stands."""
+    device_bytes -= config.rollout.lag * memory.lag_bytes(spec)
+    # Slots and packs each get half of what the weights leave, since our count leaves much out.
+    room = (device_bytes - memory.weight_bytes(spec, training=True)) // 2
+    row_tokens = config.rollout.max_prompt_tokens + config.rollout.max_response_tokens
+    slot_bytes = memory.slot_bytes(spec, row_tokens)
+    slots = _halved_to_fit(spec.backend.slots, 1, lambda count: count * slot_bytes, room)
+
     remat = config.model.remat == "always"
     if config.model.remat == "auto":
-        remat = not _can_keep_activations(config, spec, device_bytes)
+        beside_learning = config.rollout.lag * slots * slot_bytes
+        remat = not _can_keep_activations(config, spec, device_bytes - beside_learning)
     spec = dataclasses.replace(spec, remat=remat)
     if spec.platform == "cpu" and config.batch.backend == "auto":
         return spec  # A CPU's sizes follow from the model, for the same bits on any machine.
 
-    # Packs and slots each get half of what the weights leave, since our count leaves much out.
-    room = (device_bytes - memory.weight_bytes(spec, training=True)) // 2
-    tokens, slots = spec.backend.tokens, spec.backend.slots
-    while remat and tokens > _FEWEST_TOKENS and memory.kept_bytes(spec, tokens) > room:
-        tokens //= 2
-    row_tokens = config.rollout.max_prompt_tokens + config.rollout.max_response_tokens
-    while slots > 1 and slots * memory.slot_bytes(spec, row_tokens) > room:
-        slots //= 2
+    tokens = spec.backend.tokens
+    if remat:
+        kept_bytes = functools.partial(memory.kept_bytes, spec)
+        tokens = _halved_to_fit(tokens, _FEWEST_TOKENS, kept_bytes, room)
     backend = dataclasses.replace(spec.backend, tokens=tokens, slots=slots)
     return dataclasses.replace(spec, backend=backend)

@@ -122,6 +122,7 @@ class Shapes:
             "moments": (trained, trained),
             "reference": spec.abstract_base(spec.dtype),
             "stale teacher": kept if renew else {},
+            "lagged": spec.abstract_trained(spec.dtype) if self.config.rollout.lag else {},
             "teacher": self.teacher.abstract_base(self.teacher.dtype) if self.teacher else {},
         }
 
@@ -275,4 +276,12 @@ def _learning(shapes: Shapes) -> dict[str, Program]:
 
 def programs(shapes: Shapes) -> dict[str, Program]:
     """In the order of an update."""
-    return _sampling(shapes) | _scoring(shapes) | {"credit": _credit(shapes)} | _learning(shapes)
+    sampling = _sampling(shapes)
+    learning = _scoring(shapes) | {"credit": _credit(shapes)} | _learning(shapes)
+    if shapes.config.rollout.lag:  # The sampler's arrays then stay while the update learns.
+        held = [sampling["decode"].resident[x] for x in ("snapshot", "KV cache", "recurrent state")]
+        learning = {
+            name: program._replace(resident=program.resident | {"sampler": held})
+            for name, program in learning.items()
+        }
+    return sampling | learning
