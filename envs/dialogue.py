@@ -26,6 +26,15 @@ class TextEnv(gymnasium.Env[str, str]):
     action_space = AnyText()
 
 
+def form_fault(response: str, think: bool = True) -> str:
+    """What keeps a `<think>`/`<action>` response from being well formed; empty if nothing does."""
+    if not all(tag in response.lower() for tag in ("<action>", "</action>")):
+        return "The response lacks <action> or </action>."
+    if think and not all(tag in response for tag in ("<think>", "</think>")):
+        return "The response lacks <think> or </think>."
+    return "The response holds Chinese characters." if _CHINESE.search(response) else ""
+
+
 def parse_action(response: str, fallback_chars: int, think: bool = True) -> tuple[str, bool]:
     """The command in a `<think>`/`<action>` response, and whether the response is well formed."""
     lowered = response.lower()
@@ -33,8 +42,7 @@ def parse_action(response: str, fallback_chars: int, think: bool = True) -> tupl
     end = lowered.find("</action>")
     if start < 0 or end < 0:
         return lowered[-fallback_chars:], False
-    reasoned = "<think>" in response and "</think>" in response
-    valid = (reasoned or not think) and not _CHINESE.search(response)
+    valid = not form_fault(response, think)
     return lowered[start + len("<action>") : end].strip(), valid
 
 

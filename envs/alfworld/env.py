@@ -10,7 +10,7 @@ from rich.console import Console
 
 from uniopsd.errors import UserError
 
-from ..dialogue import TextEnv, action_response, action_schema, parse_action, shortened
+from ..dialogue import TextEnv, action_response, action_schema, form_fault, parse_action, shortened
 from . import games, stock
 from .engine import Episode, Game
 from .expert import Knowledge, expert_command
@@ -110,14 +110,18 @@ class ALFWorldEnv(TextEnv):
             command = " ".join(action.lower().split())
             move = self._known.episode.moves.get(command)
             valid = move is not None
+            fault = "The response is none of the admissible commands."
             episode.step(command)
             self._known.observe(move)
         else:
             command, valid = parse_action(action, _FALLBACK_CHARS, self._require_think)
+            fault = form_fault(action, self._require_think)
             episode.step(command)
         self._turns.append((seen, command))
         prompt, info = self._observe()
         info.update(action=command, valid=valid, **action_schema(command, ACTION_SCHEMAS))
+        if not valid:
+            info["why_invalid"] = fault
         truncated = not episode.won and len(self._turns) >= self._max_turns
         return prompt, WIN_REWARD * episode.won, episode.won, truncated, info
 

@@ -108,6 +108,8 @@ class SearchQAEnv(TextEnv):
         self._running = not (answered or truncated)
         won = not self._running and protocol.is_correct(self._turns, self._question.answers)
         info = self._info(result, won) | {"action": span, "valid": valid}
+        if not valid:
+            info["why_invalid"] = "The response must hold exactly one <search> or <answer> span."
         info |= action_schema(span, protocol.ACTION_SCHEMAS)
         return self._prompt(), float(won), answered, truncated, info
 

@@ -83,6 +83,8 @@ class WebShopEnv(dialogue.TextEnv):
         truncated = not bought and len(self._turns) >= self._max_turns
         self._playing = not (bought or truncated)
         info |= {"action": action, "valid": valid}
+        if not valid:
+            info["why_invalid"] = dialogue.form_fault(response, self._require_think)
         info |= dialogue.action_schema(action, prompts.ACTION_SCHEMAS)
         return prompt, WIN_REWARD * info["won"], bought, truncated, info
 

@@ -122,3 +122,15 @@ def test_the_text_space_holds_every_string_and_nothing_else():
 def test_an_actions_schema_leaves_out_its_arguments(benchmark, action, schema):
     info = dialogue.action_schema(action, benchmark.ACTION_SCHEMAS)
     assert info == ({"action_schema": schema} if schema else {})
+
+
+@pytest.mark.parametrize(
+    ("response", "fault"),
+    [
+        ("<think></think><action>look", "lacks <action> or </action>"),
+        ("<action>look</action>", "lacks <think> or </think>"),
+        ("<think>看</think><action>look</action>", "holds Chinese characters"),
+    ],
+)
+def test_an_invalid_response_is_told_its_fault(response, fault):
+    assert dialogue.form_fault(response) == f"The response {fault}."

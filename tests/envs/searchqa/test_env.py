@@ -44,6 +44,7 @@ def test_an_episode(data):
     assert (info["anchor"], info["action"], info["valid"]) == (SONG, "<search>songs</search>", True)
 
     *_, info = env.step("no tags")
+    assert "exactly one <search> or <answer>" in info.pop("why_invalid")
     assert info == {"anchor": "", "action": "", "valid": False, "won": False, **common}
 
     _, *outcome, info = env.step(env.response_for("<answer>fab four.</answer>"))

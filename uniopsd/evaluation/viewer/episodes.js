@@ -81,7 +81,7 @@ function episodeHeading(own) {
 
 function gridCard(turn, own) {
   const card = cardOf(turn, `Turn ${turn.turn}`);
-  if (credited(turn) && episodeCredit(own) !== episodeCredit([turn])) {
+  if (!turn.valid && credited(turn) && episodeCredit(own) !== episodeCredit([turn])) {
     card.append(element("small", "caption", `episode credit ${episodeCredit([turn])}`));
   }
   return clickable(card, turn);
