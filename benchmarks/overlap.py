@@ -1,6 +1,7 @@
 """Times the quickstart's update with and without `rollout.lag`, where environments wait.
 
 A first run measures how long learning takes. Then a rollout's steps wait that long in all.
+Sampling and waiting follow one another, which puts a ceiling on the speed-up.
 """
 
 import json
@@ -15,7 +16,7 @@ from uniopsd import read_run, train
 from uniopsd.settings import load_config
 from uniopsd_envs.household import HouseholdEnv
 
-UPDATES = 12
+UPDATES = 7
 COMPILING_UPDATES = 3
 
 
@@ -46,7 +47,7 @@ def seconds_of_phases(lag: int, epochs: int) -> dict[str, float]:
 def main() -> None:
     gymnasium.register("WaitingHousehold-v0", Waiting)
     turns = load_config("quickstart").env.max_turns
-    for epochs in (1, 4):  # More of them make sampling a smaller share of an update.
+    for epochs in (1, 8):  # More of them make sampling a smaller share of an update.
         Waiting.seconds = 0
         plain = seconds_of_phases(0, epochs)
         learning = plain["update"] - plain["rollout"]
@@ -54,6 +55,7 @@ def main() -> None:
         without, lagged = (seconds_of_phases(lag, epochs)["update"] for lag in (0, 1))
         figures = {"sampling": plain["rollout"], "learning_and_waiting_each": learning}
         figures |= {"lag_0": without, "lag_1": lagged, "speed_up": without / lagged}
+        figures["ceiling"] = (plain["rollout"] + 2 * learning) / (plain["rollout"] + learning)
         rounded = {name: round(value, 2) for name, value in figures.items()}
         print(json.dumps({"epochs": epochs, **rounded}), flush=True)
 

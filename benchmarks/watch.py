@@ -17,8 +17,9 @@ from pathlib import Path
 import numpy as np
 from playwright.sync_api import sync_playwright
 
-from tests.data import DATA
+from tests.data import shared
 from tests.viewer import BROWSER_FLAGS
+from uniopsd.model.hub.description import load_tokenizer
 from uniopsd.records import Episode, Row, Scores, Turn
 from uniopsd.settings import load_config
 from uniopsd.store.rows import CREDIT_FIELDS, logged_row
@@ -42,7 +43,7 @@ def random_row(rng: np.random.Generator, task: int, number: int, index: int) -> 
 def write_run(folder: RunFolder) -> None:
     for path in (folder.model, folder.rows(1).parent):
         path.mkdir(parents=True)
-    shutil.copy(next((DATA / "qwen2.5").rglob("tokenizer.json")), folder.tokenizer_file)
+    load_tokenizer(shared("qwen2.5/tokenizer")).backend_tokenizer.save(str(folder.tokenizer_file))
     record = {"format_version": 1, **dataclasses.asdict(load_config("alfworld_3b"))}
     folder.config_file.write_text(json.dumps(record | {"provenance": {}}))
     lines = [{"update": n, "rollout/success": n / UPDATES} for n in range(UPDATES + 1)]
