@@ -208,6 +208,12 @@ def test_a_sweep_remembers_its_settings_and_prints_only_what_is_left(
     assert capsys.readouterr().out == f"uniopsd train {flags} '--workdir={workdir}/grpo-seed1'\n"
 
 
+def test_a_sweep_remembers_no_secret(run, tmp_path, stand_in):
+    assert run('--config.env.options={"api_key": "not-real"}')[0] == 0
+    remembered = json.loads((tmp_path / "a b" / "sweep.json").read_text())
+    assert remembered["overrides"] == {"env.options": '{"api_key": "${UNIOPSD_API_KEY}"}'}
+
+
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_a_signal_lets_the_runs_save_and_starts_no_more(run, tmp_path, stand_in, number):
     folder = tmp_path / "a b" / "uniopsd-seed99"

@@ -5,7 +5,7 @@ import json
 from pathlib import Path
 
 from uniopsd.errors import UserError
-from uniopsd.files import as_record, user_path, write_whole
+from uniopsd.files import as_record, concealed, user_path, write_whole
 from uniopsd.store.run_folder import FORMAT_VERSION, read_versioned
 
 _FILE = "sweep.json"
@@ -17,6 +17,17 @@ def _absolute(name: str) -> str:
     if not user_path(file).is_file():
         return name
     return f"{user_path(file).absolute()}{name.removeprefix(file)}"
+
+
+def _public(key: str, text: str) -> str:
+    """A flag's value, with the same references in place of secrets as its runs store."""
+    section, _, name = key.partition(".")
+    if section != "env":
+        return text
+    if name != "options":
+        return concealed({name: text})[name]
+    options = json.loads(text or "{}")
+    return text if concealed(options) == options else json.dumps(concealed(options))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +56,8 @@ class Sweep:
     def write(self, workdir: Path) -> None:
         record = {"format_version": FORMAT_VERSION, **dataclasses.asdict(self)}
         record["configs"] = list(map(_absolute, self.configs))
+        record["overrides"] = {key: _public(key, text) for key, text in self.overrides.items()}
+        record["axes"] = {key: [_public(key, x) for x in self.axes[key]] for key in self.axes}
         write_whole(workdir / _FILE, json.dumps(record, indent=2) + "\n")
 
     def amended(self, overrides: dict[str, str], axes: dict[str, list[str]]) -> "Sweep":
