@@ -12,7 +12,7 @@ import transformers
 
 from tests import models
 from uniopsd.model.hub.source import model_folder
-from uniopsd.sampling.policy import open_policy
+from uniopsd.sampling.policy_spec import open_policy
 from uniopsd.settings import load_config
 
 PROMPT = (

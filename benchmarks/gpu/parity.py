@@ -14,7 +14,7 @@ from uniopsd.cluster.placement import checked_spec
 from uniopsd.learn.scores import Scorer
 from uniopsd.model.hub.description import read_model_config
 from uniopsd.model.hub.weights import load_weights
-from uniopsd.sampling.policy import open_policy
+from uniopsd.sampling.policy_spec import open_policy
 from uniopsd.tools.doctor.checks import RandomModel
 
 _VOCAB = 4096

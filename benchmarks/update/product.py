@@ -22,7 +22,7 @@ from uniopsd.methods.table import method_of
 from uniopsd.records import Ids, Row
 from uniopsd.rollout.source import play_update
 from uniopsd.sampling import local
-from uniopsd.sampling.policy import Policy
+from uniopsd.sampling.policy_spec import PolicySpec
 from uniopsd.sampling.sequence import TokenSequence
 from uniopsd.store.models import StartingModel
 from uniopsd.training.metrics import update_metrics
@@ -48,7 +48,7 @@ class Product:
         config = self.config
         method = method_of(config)
         # A new chat has tokenised nothing yet, as in a run whose prompts are ever new.
-        self.policy = Policy(config, self.spec, new_chat(config))
+        self.policy = PolicySpec(config, self.spec, new_chat(config))
         collector = collector_of(self.policy, self.pool)
         number = self.state.update + 1
         scorer = Scorer(self.spec, self.policy.layout, config.rollout.temperature)

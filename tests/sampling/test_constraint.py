@@ -18,7 +18,7 @@ from uniopsd.records import Example
 from uniopsd.sampling import constrained_step, runner
 from uniopsd.sampling.constraint import choices_among
 from uniopsd.sampling.engine import SamplingParams
-from uniopsd.sampling.policy import Policy
+from uniopsd.sampling.policy_spec import PolicySpec
 from uniopsd.sampling.scheduler import complete, new_scheduler
 from uniopsd.sampling.sequence import TokenSequence
 from uniopsd.settings import freeze
@@ -50,7 +50,7 @@ def qwen(tmp_path_factory):
     model, folder = models.random_model(), tmp_path_factory.mktemp("qwen")
     model.save_pretrained(folder)
     spec, weights = models.load(folder)
-    policy = Policy(freeze({"batch.tokens": 128, "batch.sizes": 1}), spec, CHAT)
+    policy = PolicySpec(freeze({"batch.tokens": 128, "batch.sizes": 1}), spec, CHAT)
     return types.SimpleNamespace(model=model, policy=policy, weights=weights)
 
 

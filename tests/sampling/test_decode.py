@@ -15,7 +15,7 @@ from uniopsd.model.backend import Backend
 from uniopsd.sampling import runner
 from uniopsd.sampling.drafts import NO_TOKEN, propose
 from uniopsd.sampling.engine import SamplingParams
-from uniopsd.sampling.policy import Policy
+from uniopsd.sampling.policy_spec import PolicySpec
 from uniopsd.sampling.scheduler import complete, new_scheduler
 from uniopsd.sampling.sequence import TokenSequence
 from uniopsd.settings import freeze
@@ -40,7 +40,7 @@ def sample(qwen, backend, drafts, stop_after=lambda *_: 0):
     sequences = [TokenSequence(ids, [i], 40 - 3 * (i % 4)) for i, ids in enumerate(prompts)]
     chat = types.SimpleNamespace(limits=LIMITS, end_tokens=(END,), stop_after=stop_after)
     config = freeze({"rollout.slots": 4, "rollout.drafts": drafts, "batch.sizes": 1})
-    policy = Policy(config, dataclasses.replace(qwen[1], backend=backend), chat)
+    policy = PolicySpec(config, dataclasses.replace(qwen[1], backend=backend), chat)
     complete(new_scheduler(policy, qwen[2], 64, SamplingParams(TEMPERATURE)), sequences)
     return sequences
 

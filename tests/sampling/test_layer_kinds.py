@@ -23,7 +23,7 @@ from uniopsd.sampling import constrained_step, runner
 from uniopsd.sampling.constraint import choices_among
 from uniopsd.sampling.drafts import NO_TOKEN
 from uniopsd.sampling.engine import SamplingParams
-from uniopsd.sampling.policy import Policy
+from uniopsd.sampling.policy_spec import PolicySpec
 from uniopsd.sampling.scheduler import complete, new_scheduler
 from uniopsd.sampling.sequence import TokenSequence
 from uniopsd.settings import freeze
@@ -68,7 +68,7 @@ def assert_exact(family, backend, drafts, mesh=(1, 1)):
     """Many sequences pass through few slots. Later ones go on from earlier ones, or repeat them."""
     model, spec, weights = loaded(family, *mesh)
     config = freeze(SETTINGS | {"rollout.drafts": drafts})
-    policy = Policy(config, dataclasses.replace(spec, backend=backend), Chat())
+    policy = PolicySpec(config, dataclasses.replace(spec, backend=backend), Chat())
     choices = choices_among(ACTIONS, policy.chat)
     scheduler = new_scheduler(policy, weights, 64, SamplingParams(TEMPERATURE))
 

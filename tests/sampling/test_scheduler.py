@@ -16,7 +16,7 @@ from uniopsd.model.backend import Backend
 from uniopsd.sampling import runner
 from uniopsd.sampling.draw import draw, lowest_kept
 from uniopsd.sampling.engine import SamplingParams
-from uniopsd.sampling.policy import Policy
+from uniopsd.sampling.policy_spec import PolicySpec
 from uniopsd.sampling.scheduler import complete, new_scheduler
 from uniopsd.sampling.sequence import TokenSequence
 from uniopsd.settings import freeze
@@ -44,7 +44,7 @@ def new_sampler(spec, weights, temperature=TEMPERATURE, settings=None, stop_afte
     chat = types.SimpleNamespace(
         limits=Limits(300, 24, 8), end_tokens=END_TOKENS, stop_after=stop_after
     )
-    policy = Policy(freeze(SETTINGS, settings), spec, chat)
+    policy = PolicySpec(freeze(SETTINGS, settings), spec, chat)
     sampling = (
         temperature if isinstance(temperature, SamplingParams) else SamplingParams(temperature)
     )

@@ -14,7 +14,7 @@ from uniopsd.model.hub.description import config_in, load_tokenizer
 from uniopsd.model.hub.source import model_folder
 from uniopsd.model.sharding import make_mesh
 from uniopsd.model.spec import ModelSpec
-from uniopsd.sampling.policy import open_policy
+from uniopsd.sampling.policy_spec import open_policy
 from uniopsd.store.export import copy_description
 from uniopsd.text.conversation import fitted
 from uniopsd.text.messages import assistant_message, user_message

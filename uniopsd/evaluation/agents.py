@@ -16,7 +16,7 @@ from uniopsd.records import Learner, Message, Prompt, State, Weights
 from uniopsd.rollout.collector import Collector
 from uniopsd.sampling.engine import SamplingParams
 from uniopsd.sampling.local import LocalEngine
-from uniopsd.sampling.policy import Policy, open_policy
+from uniopsd.sampling.policy_spec import PolicySpec, open_policy
 from uniopsd.sampling.responder import EngineResponder, Query
 from uniopsd.settings import load_config
 from uniopsd.store.checkpoints import SavedRun, Step, open_run
@@ -28,7 +28,7 @@ from uniopsd.tables import read_tools
 class Agent:
     """A model that can respond."""
 
-    policy: Policy
+    policy: PolicySpec
     state: State
 
     @property
@@ -70,7 +70,7 @@ class Agent:
         return [texts[query] for query in queries]
 
 
-def _with_limit(policy: Policy, max_tokens: int) -> Policy:
+def _with_limit(policy: PolicySpec, max_tokens: int) -> PolicySpec:
     limits = policy.chat.limits
     room = policy.spec.architecture.positions - limits.prompt
     if not (isinstance(max_tokens, int) and 1 <= max_tokens <= room):
@@ -79,7 +79,7 @@ def _with_limit(policy: Policy, max_tokens: int) -> Policy:
     return dataclasses.replace(policy, chat=chat)
 
 
-def collector_of(policy: Policy, pool: Pool) -> Collector:
+def collector_of(policy: PolicySpec, pool: Pool) -> Collector:
     """One that samples with our own engine."""
     return Collector(policy.config, policy.chat, LocalEngine.of(policy), pool)
 

@@ -16,7 +16,7 @@ from uniopsd.learn.optimiser import apply_gradient, mean_gradient
 from uniopsd.learn.scores import Scorer
 from uniopsd.model.spec import new_learner
 from uniopsd.records import Example, Weights
-from uniopsd.sampling.policy import Policy
+from uniopsd.sampling.policy_spec import PolicySpec
 
 Batch = list[Example]
 
@@ -66,7 +66,7 @@ def recent_loss(losses: Sequence[float]) -> float:
 
 
 def fit(
-    policy: Policy, weights: Weights, base: Weights, batches: Sequence[Batch]
+    policy: PolicySpec, weights: Weights, base: Weights, batches: Sequence[Batch]
 ) -> tuple[Weights, list[float]]:
     """Takes an optimiser step on each batch. Returns the trained weights, and each step's loss."""
     spec = policy.spec
@@ -88,7 +88,7 @@ def fit(
     return learner.weights, losses
 
 
-def mean_loss(policy: Policy, weights: Weights, examples: Sequence[Example]) -> float:
+def mean_loss(policy: PolicySpec, weights: Weights, examples: Sequence[Example]) -> float:
     """The cross-entropy of the examples' response tokens, in nats a token."""
     prompts = [example.prompt_ids for example in examples]
     responses = [example.response_ids for example in examples]

@@ -22,7 +22,7 @@ from uniopsd.model.hub.scratch import describe_new_model
 from uniopsd.model.hub.weights import merged, save_weights
 from uniopsd.model.spec import ModelSpec, new_weights
 from uniopsd.records import Example, Weights
-from uniopsd.sampling.policy import Policy, open_policy
+from uniopsd.sampling.policy_spec import PolicySpec, open_policy
 from uniopsd.settings import freeze
 from uniopsd.store.export import copy_description
 from uniopsd.store.folders import new_folder
@@ -109,7 +109,7 @@ class _Episodes:
 
 def _new_model(
     config: Config, mesh: Mesh, folder: Path, texts: Iterable[str]
-) -> tuple[Policy, Weights, Weights]:
+) -> tuple[PolicySpec, Weights, Weights]:
     config = freeze(config, {"model.lora_rank": 0, "model.lora_targets": ""})
     sizes = config.imitate
     encodable = (text.encode(errors="replace").decode() for text in texts)
@@ -123,7 +123,7 @@ def _new_model(
     return policy, new_weights(policy.spec, np.uint32(config.seed)), {}
 
 
-def _given_model(config: Config, mesh: Mesh, folder: Path) -> tuple[Policy, Weights, Weights]:
+def _given_model(config: Config, mesh: Mesh, folder: Path) -> tuple[PolicySpec, Weights, Weights]:
     model = StartingModel.of(config.model)
     spec = checked_spec(config, model.name, mesh, training=True)
     announce(config, spec, config.model.name)

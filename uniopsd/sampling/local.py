@@ -7,7 +7,7 @@ import numpy as np
 
 from uniopsd.records import Weights
 from uniopsd.sampling.engine import Request, Response, SamplingParams
-from uniopsd.sampling.policy import Policy
+from uniopsd.sampling.policy_spec import PolicySpec
 from uniopsd.sampling.scheduler import Scheduler, new_scheduler
 from uniopsd.sampling.sequence import TokenSequence
 
@@ -21,7 +21,7 @@ class LocalEngine:
         self._requests: dict[TokenSequence, Request] = {}
 
     @classmethod
-    def of(cls, policy: Policy) -> "LocalEngine":
+    def of(cls, policy: PolicySpec) -> "LocalEngine":
         return cls(functools.partial(new_scheduler, policy))
 
     def load(self, weights: Weights, sampling: SamplingParams, requests_at_once: int) -> None:

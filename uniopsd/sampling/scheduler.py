@@ -18,7 +18,7 @@ from uniopsd.sampling.choices import ConstrainedSampling
 from uniopsd.sampling.decode import DecodeSettings, Sampled
 from uniopsd.sampling.drafts import NO_TOKEN, Corpus
 from uniopsd.sampling.engine import SamplingParams
-from uniopsd.sampling.policy import Policy
+from uniopsd.sampling.policy_spec import PolicySpec
 from uniopsd.sampling.prefill import prefill_passes
 from uniopsd.sampling.prefix_cache import PrefixCache, Slot
 from uniopsd.sampling.runner import ModelRunner
@@ -234,7 +234,7 @@ def _can_decode(sequence: TokenSequence) -> bool:
 
 
 def new_scheduler(
-    policy: Policy, weights: Weights, requests_at_once: int, sampling: SamplingParams
+    policy: PolicySpec, weights: Weights, requests_at_once: int, sampling: SamplingParams
 ) -> Scheduler:
     """A scheduler on a frozen copy of the weights. Every host must make one at the same time."""
     config = policy.config

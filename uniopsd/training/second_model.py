@@ -28,7 +28,7 @@ from uniopsd.model.hub import description, source
 from uniopsd.model.packing import batch_layout
 from uniopsd.model.spec import ModelSpec
 from uniopsd.records import Episode, State, TopTokens, Weights
-from uniopsd.sampling.policy import Policy
+from uniopsd.sampling.policy_spec import PolicySpec
 from uniopsd.store.checkpoints import SavedRun, open_run, split_step
 from uniopsd.store.models import StartingModel
 from uniopsd.store.run_folder import RunFolder
@@ -110,7 +110,7 @@ class SecondModel:
         return cls(config, model, with_sound_kernel(spec), recorded)
 
     def load(
-        self, student: Policy, check_stop: Callable[[], None] = lambda: None
+        self, student: PolicySpec, check_stop: Callable[[], None] = lambda: None
     ) -> tuple[Teacher, Record]:
         """The teacher, frozen and in the compute type, and what a run records of it."""
         config = self.config
@@ -139,7 +139,7 @@ class SecondModel:
         scorer = Scorer(spec, layout, config.rollout.temperature, check_stop)
         return Teacher(chat, scorer, weights), record
 
-    def _chat(self, student: Policy) -> Chat:
+    def _chat(self, student: PolicySpec) -> Chat:
         """The student's settings, with the teacher's tokenizer and template."""
         settings = self.config.teacher
         folder = source.model_folder(self.model.name, weights=False)
@@ -163,7 +163,7 @@ class SecondModel:
             _check_same_format(student.chat, chat, description.end_tokens(folder, tokenizer))
         return chat
 
-    def _check_room(self, student: Policy) -> None:
+    def _check_room(self, student: PolicySpec) -> None:
         architecture = self.spec.architecture
         limits = student.chat.limits
         if architecture.vocab < student.spec.real_tokens:
@@ -198,7 +198,9 @@ def _check_same_format(student: Chat, teacher: Chat, teachers_ends: Sequence[int
         )
 
 
-def with_saved_teacher(run: SavedRun, policy: Policy, state: State) -> tuple[State, Teacher | None]:
+def with_saved_teacher(
+    run: SavedRun, policy: PolicySpec, state: State
+) -> tuple[State, Teacher | None]:
     """Adds to a saved policy's state the weights that teach it, or loads its second model."""
     state = run.checkpoints.with_teacher(state, policy.spec, run.config.teacher.model == "start")
     recorded = run.folder.provenance().get("teacher", {})

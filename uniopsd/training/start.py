@@ -31,7 +31,7 @@ from uniopsd.methods import Method
 from uniopsd.methods.table import method_of
 from uniopsd.rollout.questions import whole_questions
 from uniopsd.rollout.source import EpisodeSource, LaggedSource, OnPolicySource
-from uniopsd.sampling.policy import Policy
+from uniopsd.sampling.policy_spec import PolicySpec
 from uniopsd.settings import freeze, keys_with, load_config
 from uniopsd.settings.resolving import with_keys_of
 from uniopsd.store.checkpoints import Checkpoints
@@ -92,7 +92,7 @@ def _open_data(config: Config) -> tuple[Environment, Tasks, Config]:
 
 
 def _playable(
-    tasks: Tasks, environment: Environment, policy: Policy, decorate: Decorate | None
+    tasks: Tasks, environment: Environment, policy: PolicySpec, decorate: Decorate | None
 ) -> Tasks:
     return {
         split: whole_questions(environment, ids, policy.chat, policy.config, decorate)

@@ -13,7 +13,7 @@ from uniopsd.evaluation.agents import initial_state
 from uniopsd.methods.table import method_of
 from uniopsd.model.spec import ModelSpec
 from uniopsd.records import State
-from uniopsd.sampling.policy import Policy, open_policy
+from uniopsd.sampling.policy_spec import PolicySpec, open_policy
 from uniopsd.settings import differences
 from uniopsd.store.checkpoints import Checkpoints, SavedRun, open_run, split_step
 from uniopsd.store.journal import Journal
@@ -38,13 +38,13 @@ class StartingPoint:
     def _model_folder(self) -> Path:
         return hosts.on_each(self.model.fetch)
 
-    def policy(self, config: Config, spec: ModelSpec) -> Policy:
+    def policy(self, config: Config, spec: ModelSpec) -> PolicySpec:
         """Fetches the model, and opens its tokenizer."""
         model_folder = self._model_folder
         return hosts.on_each(lambda: open_policy(config, spec, model_folder, self.template_file))
 
     def state(
-        self, policy: Policy, facts: dict[str, Any], journal: Journal, checkpoints: Checkpoints
+        self, policy: PolicySpec, facts: dict[str, Any], journal: Journal, checkpoints: Checkpoints
     ) -> State:
         """Loads the first state. A refused model leaves nothing in the folder."""
         config = policy.config

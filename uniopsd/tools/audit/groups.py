@@ -20,7 +20,7 @@ from uniopsd.rollout.questions import whole_questions
 from uniopsd.rollout.rows import rows_of
 from uniopsd.rollout.tasks import training_episodes
 from uniopsd.sampling.engine import SamplingParams
-from uniopsd.sampling.policy import Policy
+from uniopsd.sampling.policy_spec import PolicySpec
 from uniopsd.store.audits import Batches, without_tokens
 from uniopsd.store.checkpoints import SavedRun
 from uniopsd.store.rows import logged_row
@@ -88,14 +88,14 @@ class FreshGroups:
             batches.append([self._logged(policy, *pair) for pair in pairs])
         return batches
 
-    def _policy_under(self, config: Config) -> Policy:
+    def _policy_under(self, config: Config) -> PolicySpec:
         """The same model, with that config's teacher."""
         own = self.agent.policy
         positions = own.spec.architecture.positions
         chat = configured_chat(config, own.chat.tokenizer, own.chat.end_tokens, positions)
-        return Policy(config, own.spec, chat)
+        return PolicySpec(config, own.spec, chat)
 
-    def _logged(self, policy: Policy, row: Row, scores: Scores) -> Record:
+    def _logged(self, policy: PolicySpec, row: Row, scores: Scores) -> Record:
         span = policy.chat.span(row.turn.response_ids, policy.config.teacher.span_tag)
         fields = logged_row(self.agent.step + 1, row, scores, {}, span, spell=str)
         del fields["response_tokens"]

@@ -21,7 +21,7 @@ from uniopsd.model.sharding import fetch, one_device
 from uniopsd.model.spec import ModelSpec, new_weights
 from uniopsd.records import Example, Ids, Weights
 from uniopsd.sampling.engine import SamplingParams
-from uniopsd.sampling.policy import Policy, open_policy
+from uniopsd.sampling.policy_spec import PolicySpec, open_policy
 from uniopsd.sampling.scheduler import complete, new_scheduler
 from uniopsd.sampling.sequence import TokenSequence
 from uniopsd.settings import freeze
@@ -42,7 +42,7 @@ _SMALL = {
 class RandomModel(NamedTuple):
     """A model with random weights, and the made-up work that the checks give it."""
 
-    policy: Policy
+    policy: PolicySpec
     weights: Weights
 
     def rows(self, count: int, tokens: int, shared: int = 0) -> list[Ids]:

@@ -14,7 +14,7 @@ from uniopsd.text.chat import Chat, configured_chat
 
 
 @dataclasses.dataclass(frozen=True)
-class Policy:
+class PolicySpec:
     """How text becomes tokens, and how tokens run through the model."""
 
     config: Config
@@ -41,7 +41,7 @@ def _check_vocabulary(chat: Chat, vocab: int, folder: Path) -> None:
         )
 
 
-def open_policy(config: Config, spec: ModelSpec, folder: Path, template_file: str) -> Policy:
+def open_policy(config: Config, spec: ModelSpec, folder: Path, template_file: str) -> PolicySpec:
     """Adds the tokenizer that lies in `folder`, with another chat template if a file is named."""
     tokenizer = description.load_tokenizer(folder, template_file)
     # Only the weights, which have arrived by now, tell whether the output head is tied.
@@ -54,4 +54,4 @@ def open_policy(config: Config, spec: ModelSpec, folder: Path, template_file: st
     _check_vocabulary(chat, architecture.vocab, folder)
     real_tokens = min(len(tokenizer), architecture.vocab)
     spec = dataclasses.replace(spec, architecture=architecture, real_tokens=real_tokens)
-    return Policy(config, spec, chat)
+    return PolicySpec(config, spec, chat)
