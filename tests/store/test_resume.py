@@ -96,7 +96,7 @@ def test_a_second_trainer_is_refused_and_no_worker_outlives_the_first(tmp_path):
 @pytest.mark.parametrize(
     "number, owner, phase, checkpoint",
     [
-        (signal.SIGTERM, OnPolicySource, "episodes_for", 0),  # in the first rollout, which is given up
+        (signal.SIGTERM, OnPolicySource, "episodes_for", 0),  # in a rollout, which is given up
         (signal.SIGINT, update, "learn", 1),  # in the steps, which are finished
         (signal.SIGTERM, Evaluator, "evaluate", 0),
     ],
