@@ -39,11 +39,16 @@ def frozen_bytes(spec: ModelSpec | None) -> int:
     return spec.architecture.parameters * jnp.dtype(spec.dtype).itemsize // spec.mesh.size
 
 
+def _snapshot_bytes(spec: ModelSpec) -> int:
+    """Per device, of the sampler's copy, which every replica holds whole."""
+    return spec.architecture.parameters * jnp.dtype(spec.dtype).itemsize // spec.mesh.shape[TENSOR]
+
+
 def weight_bytes(spec: ModelSpec, training: bool) -> int:
     """Bytes per device in copies of the weights, in the phase that holds most."""
     frozen = spec.architecture.parameters * jnp.dtype(spec.dtype).itemsize
     trained = 4 * spec.trained_parameters
-    devices, snapshot = spec.mesh.size, frozen // spec.mesh.shape[TENSOR]
+    devices, snapshot = spec.mesh.size, _snapshot_bytes(spec)
     if not training:
         return (trained + frozen * bool(spec.lora_rank)) // devices + snapshot
     # Weights, two moments and the reference stay; then comes the snapshot, or the gradient's sum.
@@ -52,10 +57,9 @@ def weight_bytes(spec: ModelSpec, training: bool) -> int:
 
 def lag_bytes(spec: ModelSpec) -> int:
     """What a lag adds: the weights that play next, and the smaller of the two that now overlap."""
-    itemsize = jnp.dtype(spec.dtype).itemsize
-    snapshot = spec.architecture.parameters * itemsize // spec.mesh.shape[TENSOR]
     trained = spec.trained_parameters // spec.mesh.size
-    return itemsize * trained + min(snapshot, 4 * trained)
+    lagged = trained * jnp.dtype(spec.dtype).itemsize
+    return lagged + min(_snapshot_bytes(spec), 4 * trained)
 
 
 def activation_bytes(spec: ModelSpec, tokens: int) -> int:

@@ -63,7 +63,7 @@ class ModelSpec:
 
     @property
     def trained_parameters(self) -> int:
-        return sum(math.prod(like.shape) for like in self.abstract_trained().values())
+        return sum(math.prod(weight.shape) for weight in self.trained.values())
 
     @property
     def for_sampling(self) -> "ModelSpec":

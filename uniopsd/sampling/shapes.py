@@ -83,11 +83,10 @@ class SamplerShapes:
         """The blocks that a replica's pool may have. There are more sizes if idle blocks cost."""
         most = self.blocks_per_slot
         per_slot = {1 << power for power in range(most.bit_length())}
-        if self.spec.cache.reads_idle_blocks:
-            per_slot |= {3 * count for count in per_slot if 3 * count < most}
-        sizes = [self.slots * count for count in sorted(per_slot | {most})]
         if not self.spec.cache.reads_idle_blocks:
-            return sizes
+            return [self.slots * count for count in sorted(per_slot | {most})]
+        per_slot |= {3 * count for count in per_slot if 3 * count < most}
+        sizes = [self.slots * count for count in sorted(per_slot | {most})]
         model = self.spec.architecture
         block = self.block_size * model.cached_per_token
         small = [size for size in sizes if size * block <= _SMALL_POOL * model.parameters]
